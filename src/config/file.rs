@@ -1,0 +1,311 @@
+//! The configuration as it is written. Every value is optional here; `resolve` has the defaults.
+
+use std::collections::BTreeMap;
+
+use ipnet::IpNet;
+use serde_json::Value;
+
+use super::{
+    Report,
+    read::{self, At, Read, section},
+    values::{
+        ClientSecret, MINUTE, Millis, OneOrMany, PasswordSecret, Secret, Separator, UpTo, Word,
+    },
+};
+use crate::{
+    keys::Algorithm,
+    response::Unit,
+    rewrite::{OnExcessScope, RequestFormat, UpstreamUnit},
+    scope::{OnMismatch, WhenNotRequested},
+    time::{Lifetime, Timestamp},
+};
+
+type BodySize = UpTo<{ 16 * 1024 * 1024 }>;
+type Wait = Millis<1, { 10 * MINUTE }>;
+
+section! {
+    /// Tokenwright's configuration.
+    File requires ["endpoints"] {
+        /// Where editors find this schema. The filter ignores it.
+        schema as "$schema": String,
+        /// The paths that the filter controls.
+        endpoints: Vec<Endpoint>,
+        /// The `iss` of issued tokens, such as https://auth.example.com.
+        issuer: String,
+        /// Signing keys. The first signs; all of them verify.
+        keys: Vec<Key>,
+        /// The ACL: the clients of endpoints that name no policy.
+        clients: Vec<Client>,
+        /// The users of the password grant, for all endpoints.
+        users: Vec<User>,
+        /// Named sets of clients, for endpoints that name one.
+        policies: BTreeMap<String, Policy>,
+        /// The shape of token responses.
+        response: Box<Response>,
+        /// The scope policy.
+        scope: Scope,
+        /// The tokens that `issue` endpoints make.
+        token: Box<Token>,
+        /// Whether Envoy has allow_on_headers_stop_iteration on. Default: find out.
+        hold_headers: bool,
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum ModeName {
+    Issue,
+    Rewrite,
+    Jwks,
+}
+
+section! {
+    /// One path under the filter's control.
+    Endpoint requires ["path", "mode"] {
+        /// The path. `*` stands for one segment.
+        path: String,
+        /// What the filter does there.
+        mode: ModeName,
+        /// Only these authorities, such as auth.example.com or *.example.com. Default: any.
+        hosts: OneOrMany<String>,
+        /// The policy whose clients it knows. Default: the top-level clients.
+        policy: String,
+        /// The grant types that it offers, in place of the mode's usual ones.
+        grants: OneOrMany<Word>,
+        /// What a request may look like.
+        request: Request,
+        /// The shape of its responses, over the top level's.
+        response: Box<Response>,
+        /// Its scope policy, over the top level's.
+        scope: Scope,
+        /// Its tokens, over the top level's.
+        token: Box<Token>,
+        /// rewrite: apply the scope policy. Default: on if it can see a client or a user.
+        enforce_scope: bool,
+        /// rewrite: the upstream server's dialect.
+        upstream: Upstream,
+    }
+}
+
+section! {
+    /// What a request may look like.
+    Request {
+        /// Also accept GET, and parameters in the URL. Default: false.
+        allow_query: bool,
+        /// The largest body, in bytes. Default: 65536.
+        max_body: BodySize,
+        /// How long the body may take to arrive. Default: 10s.
+        body_timeout: Wait,
+    }
+}
+
+section! {
+    /// An upstream server's dialect.
+    Upstream {
+        /// Where the server keeps a field that has another name or place.
+        fields: UpstreamFields,
+        /// What its expires_in counts. Default: seconds.
+        expires_in_unit: UpstreamUnit,
+        /// What separates the scopes that it returns, besides spaces.
+        scope_separator: Separator,
+        /// The lifetime to report when it gives none.
+        default_lifetime: Lifetime,
+        /// Scopes that it adds to every token, and that the policy tolerates.
+        always_granted: Vec<Word>,
+        /// What happens to a token wider than the policy allows. Default: withhold.
+        on_excess_scope: OnExcessScope,
+        /// How a JSON request goes on: as a form, or as it was sent. Default: form.
+        request_format: RequestFormat,
+        /// The largest response, in bytes after inflation. Default: 262144.
+        max_body: BodySize,
+        /// How long a response's body may take to follow its headers. Default: 10s.
+        body_timeout: Wait,
+    }
+}
+
+section! {
+    /// For each field, the server's name for it or a JSON pointer such as /data/token.
+    UpstreamFields {
+        /// Where the access token is.
+        access_token: String,
+        /// Where the token type is.
+        token_type: String,
+        /// Where the lifetime is.
+        expires_in: String,
+        /// Where the refresh token is.
+        refresh_token: String,
+        /// Where the scope is.
+        scope: String,
+        /// Where the time of issue is.
+        issued_at: String,
+        /// Where the time of expiry is.
+        expires_at: String,
+    }
+}
+
+section! {
+    /// A signing key.
+    Key requires ["id", "algorithm", "key"] {
+        /// Its `kid`.
+        id: String,
+        /// Its JWS algorithm.
+        algorithm: Algorithm,
+        /// A private key in PEM, or an HMAC secret at least as long as the hash.
+        key: Secret,
+    }
+}
+
+section! {
+    /// A set of clients, with the tokens that they get.
+    Policy {
+        /// The only clients that the policy's endpoints know.
+        clients: Vec<Client>,
+        /// Their tokens, over the endpoint's settings.
+        token: Box<Token>,
+    }
+}
+
+section! {
+    /// An OAuth2 client.
+    Client requires ["id"] {
+        /// Its client_id.
+        id: String,
+        /// Its secret, or a list of them during a rotation.
+        secret: OneOrMany<ClientSecret>,
+        /// It has no secret, and may not use client_credentials. Default: false.
+        public: bool,
+        /// The grant types that it may use. Default: all that the endpoint offers.
+        grants: Vec<Word>,
+        /// The scopes that it may get with client_credentials.
+        roles: Vec<Word>,
+        /// Default: true.
+        enabled: bool,
+        /// When it stops working, such as 2030-01-31T00:00:00Z.
+        expires_at: Timestamp,
+        /// The addresses or CIDR ranges that it may call from. Default: any.
+        allowed_ips: OneOrMany<IpNet>,
+        /// The shape of its responses, over the endpoint's.
+        response: Box<Response>,
+        /// Its scope policy, over the endpoint's.
+        scope: Scope,
+        /// Its tokens, over the endpoint's. Not for a policy's clients.
+        token: Box<Token>,
+    }
+}
+
+section! {
+    /// A user of the password grant.
+    User requires ["name"] {
+        /// The username.
+        name: String,
+        /// The password, or its hash.
+        password: PasswordSecret,
+        /// The scopes that the user may get.
+        roles: Vec<Word>,
+        /// Default: true.
+        enabled: bool,
+        /// When the user stops working, such as 2030-01-31T00:00:00Z.
+        expires_at: Timestamp,
+        /// The addresses or CIDR ranges that the user may call from. Default: any.
+        allowed_ips: OneOrMany<IpNet>,
+    }
+}
+
+section! {
+    /// A secret kept out of the configuration.
+    FromEnvironment {
+        /// The environment variable that holds it.
+        env: String,
+    }
+}
+
+section! {
+    /// A client's secret kept out of the configuration.
+    ClientSecretForms {
+        /// The environment variable that holds it.
+        env: String,
+        /// Its SHA-256 digest, in hexadecimal.
+        sha256: String,
+    }
+}
+
+section! {
+    /// A password kept out of the configuration.
+    PasswordForms {
+        /// The environment variable that holds it.
+        env: String,
+        /// Its argon2id or bcrypt hash.
+        hash: Secret,
+    }
+}
+
+section! {
+    /// The shape of token responses.
+    Response {
+        /// The access token. It cannot be left out.
+        access_token: Field,
+        /// The token type, which is Bearer.
+        token_type: Field,
+        /// The lifetime.
+        expires_in: ExpiresIn,
+        /// The refresh token, when there is one.
+        refresh_token: Field,
+        /// The granted scope.
+        scope: Field,
+        /// The time of issue. Default name: X-IssuedAt.
+        issued_at: Field,
+        /// The time of expiry. Default name: X-ExpiresAt.
+        expires_at: Field,
+        /// Other fields to remove.
+        drop: Vec<String>,
+        /// Fixed fields to add.
+        add: BTreeMap<String, Value>,
+    }
+}
+
+section! {
+    /// One field of a token response.
+    Field {
+        /// Its name in the response.
+        name: String,
+        /// Whether the response has it. Default: true.
+        include: bool,
+    }
+}
+
+section! {
+    /// The lifetime in a token response.
+    ExpiresIn {
+        /// Its name in the response.
+        name: String,
+        /// Whether the response has it. Default: true.
+        include: bool,
+        /// Default: milliseconds, for legacy clients. RFC 6749 says seconds.
+        unit: Unit,
+    }
+}
+
+section! {
+    /// The scope policy.
+    Scope {
+        /// When a request names a scope outside the roles. Default: strict.
+        on_mismatch: OnMismatch,
+        /// What a request without a scope gets. Default: none.
+        when_not_requested: WhenNotRequested,
+        /// Refuse a scope request from a principal with no roles. Default: false.
+        reject_without_roles: bool,
+    }
+}
+
+section! {
+    /// The tokens that `issue` endpoints make.
+    Token {
+        /// How long an access token lasts, or "never". Default: 1h.
+        lifetime: Lifetime,
+        /// Its `aud`. Default: the issuer.
+        audience: OneOrMany<String>,
+        /// The id of the key to use. Default: the first.
+        key: String,
+        /// Fixed claims to add.
+        claims: BTreeMap<String, Value>,
+    }
+}

@@ -1,0 +1,52 @@
+//! The configuration: read as written (`file`), then resolved once into what requests use.
+
+mod document;
+mod file;
+mod read;
+mod report;
+mod resolve;
+mod values;
+
+use std::rc::Rc;
+
+pub use document::parse;
+pub use report::{Problem, Report};
+use serde_json::Value;
+
+use crate::{endpoint::Routes, keys::Key, principal::Users};
+use read::{At, Read};
+
+/// Looks up an environment variable.
+pub type Environment<'a> = &'a dyn Fn(&str) -> Option<Vec<u8>>;
+
+pub struct Config {
+    pub routes: Routes,
+    pub issuer: String,
+    pub keys: Vec<Rc<Key>>,
+    pub users: Users,
+    /// The operator's word on whether the proxy holds headers.
+    pub hold_headers: Option<bool>,
+}
+
+impl Config {
+    /// There is a configuration only if the report has no error.
+    pub fn load(json: &[u8], environment: Environment) -> (Option<Self>, Report) {
+        let (config, report) = match parse(json) {
+            Ok(document) => Self::draft(document, environment),
+            Err(problem) => return (None, Report::of(problem)),
+        };
+        (report.errors.is_empty().then_some(config), report)
+    }
+
+    /// As much as can be made of `document`. With errors it must not serve requests.
+    pub fn draft(document: Value, environment: Environment) -> (Self, Report) {
+        let mut report = Report::default();
+        let file = file::File::read(document, &At::Root, &mut report).unwrap_or_default();
+        (resolve::resolve(&file, environment, &mut report), report)
+    }
+}
+
+/// The JSON Schema of the configuration.
+pub fn schema() -> Value {
+    file::File::schema()
+}

@@ -1,0 +1,96 @@
+//! What is wrong with a configuration. No message holds a value that could be a secret.
+
+use std::fmt;
+
+/// One mistake made in each of 10,000 clients should not fill the proxy's log.
+const MAX_PROBLEMS: usize = 100;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    /// As `clients[0].secret`; empty for the whole document.
+    pub path: String,
+    /// The cause, then the mend.
+    pub message: String,
+}
+
+#[derive(Debug, Default)]
+pub struct Report {
+    pub errors: Vec<Problem>,
+    pub warnings: Vec<Problem>,
+    /// Paths whose value was unreadable. That something is missing there is no news.
+    spoilt: Vec<String>,
+}
+
+impl Report {
+    pub fn of(error: Problem) -> Self {
+        Self { errors: vec![error], ..Self::default() }
+    }
+
+    pub(super) fn error(&mut self, path: impl fmt::Display, message: impl Into<String>) {
+        add(&mut self.errors, path.to_string(), message.into());
+    }
+
+    pub(super) fn warn(&mut self, path: impl fmt::Display, message: impl Into<String>) {
+        add(&mut self.warnings, path.to_string(), message.into());
+    }
+
+    /// An error that may be no more than the echo of an earlier one.
+    pub(super) fn missing(&mut self, path: impl fmt::Display, message: impl Into<String>) {
+        let path = path.to_string();
+        let inside = |outer: &str, inner: &str| {
+            inner.strip_prefix(outer).is_some_and(|rest| {
+                outer.is_empty() || rest.is_empty() || rest.starts_with(['.', '['])
+            })
+        };
+        if !self.spoilt.iter().any(|spoilt| inside(spoilt, &path) || inside(&path, spoilt)) {
+            self.error(path, message);
+        }
+    }
+
+    /// Follows an error that left nothing usable at `path`.
+    pub(super) fn spoil(&mut self, path: impl fmt::Display) {
+        if self.spoilt.len() < MAX_PROBLEMS {
+            self.spoilt.push(path.to_string());
+        }
+    }
+}
+
+fn add(problems: &mut Vec<Problem>, path: String, message: String) {
+    let problem = Problem { path, message };
+    if problems.len() < MAX_PROBLEMS && !problems.contains(&problem) {
+        problems.push(problem);
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match self.path.as_str() {
+            "" => formatter.write_str(&self.message),
+            path => write!(formatter, "{path}: {}", self.message),
+        }
+    }
+}
+
+/// The candidate that `word` is most likely a slip for.
+pub(super) fn nearest<'a>(
+    word: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
+    let word: String = word.to_ascii_lowercase().chars().take(64).collect();
+    let scored = candidates
+        .into_iter()
+        .map(|it| (strsim::jaro_winkler(&word, &it.to_ascii_lowercase()), it));
+    scored
+        .filter(|(score, _)| *score > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, candidate)| candidate)
+}
+
+/// A mend that names the nearest candidate, or else all of them.
+pub(super) fn suggest(word: &str, candidates: &[&str]) -> String {
+    match nearest(word, candidates.iter().copied()) {
+        Some(nearest) => format!("did you mean \"{nearest}\"?"),
+        None if candidates.is_empty() => "none is configured".into(),
+        None => format!("use one of: {}", candidates.join(", ")),
+    }
+}

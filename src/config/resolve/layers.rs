@@ -1,0 +1,101 @@
+//! Merging the `response`, `scope` and `token` of several layers, field by field.
+
+use super::Resolver;
+use crate::{
+    config::{
+        file,
+        read::At,
+        report::suggest,
+        values::{MINUTE, OneOrMany},
+    },
+    endpoint::Settings,
+    issue::{Audience, RESERVED_CLAIMS, TokenSettings},
+    scope::Policy,
+    time::Lifetime,
+};
+
+pub struct Layer<'a> {
+    /// The JSON path of the object that holds it, ready to have a key appended.
+    pub prefix: String,
+    pub response: Option<&'a file::Response>,
+    pub scope: Option<&'a file::Scope>,
+    pub token: Option<&'a file::Token>,
+}
+
+/// Layers, the nearest first.
+pub type Stack<'s, 'a> = &'s [&'s Layer<'a>];
+
+impl<'a> Resolver<'a> {
+    /// Checks what can be checked of one layer by itself.
+    pub fn layer(
+        &mut self,
+        at: &At,
+        response: Option<&'a file::Response>,
+        scope: Option<&'a file::Scope>,
+        token: Option<&'a file::Token>,
+    ) -> Layer<'a> {
+        if let Some(response) = response {
+            self.check_response(response, &at.key("response"));
+        }
+        if let Some(token) = token {
+            self.check_token(token, &at.key("token"));
+        }
+        if scope.is_some_and(|scope| {
+            scope.on_mismatch == Some(crate::scope::OnMismatch::IgnoreRequest)
+                && scope.reject_without_roles == Some(true)
+        }) {
+            self.report.warn(
+                at.key("scope").key("reject_without_roles"),
+                "this has no effect with ignore_request",
+            );
+        }
+        let prefix = if matches!(at, At::Root) { String::new() } else { format!("{at}.") };
+        Layer { prefix, response, scope, token }
+    }
+
+    pub fn settings(&mut self, stack: Stack) -> Settings {
+        let scopes = || stack.iter().filter_map(|layer| layer.scope);
+        let scope = Policy {
+            on_mismatch: scopes().find_map(|scope| scope.on_mismatch).unwrap_or_default(),
+            when_not_requested: scopes()
+                .find_map(|scope| scope.when_not_requested)
+                .unwrap_or_default(),
+            reject_without_roles: scopes()
+                .find_map(|scope| scope.reject_without_roles)
+                .unwrap_or_default(),
+        };
+        Settings { response: self.shape(stack), scope, token: self.token(stack) }
+    }
+
+    fn token(&self, stack: Stack) -> TokenSettings {
+        let tokens = || stack.iter().filter_map(|layer| layer.token);
+        let key_id = tokens().find_map(|token| token.key.as_ref());
+        let claims = tokens().rev().filter_map(|token| token.claims.as_ref()).flatten();
+        TokenSettings {
+            lifetime: tokens()
+                .find_map(|token| token.lifetime)
+                .unwrap_or(Lifetime::Millis(60 * MINUTE)),
+            audience: match tokens().find_map(|token| token.audience.as_ref()) {
+                Some(OneOrMany::One(one)) => Audience::One(one.clone()),
+                Some(OneOrMany::Many(many)) => Audience::Many(many.clone()),
+                None => Audience::One(self.file.issuer.clone().unwrap_or_default()),
+            },
+            key: self.keys.iter().find(|key| key_id.is_none_or(|id| key.id == *id)).cloned(),
+            claims: claims.map(|(name, value)| (name.clone(), value.clone())).collect(),
+        }
+    }
+
+    fn check_token(&mut self, token: &file::Token, at: &At) {
+        let ids: Vec<&str> =
+            self.file.keys.iter().flatten().filter_map(|key| key.id.as_deref()).collect();
+        if let Some(id) = token.key.as_deref().filter(|id| !ids.contains(id)) {
+            self.report.error(at.key("key"), format!("no key has this id; {}", suggest(id, &ids)));
+        }
+        for name in token.claims.iter().flat_map(|claims| claims.keys()) {
+            if RESERVED_CLAIMS.contains(&name.as_str()) {
+                self.report
+                    .error(at.key("claims").key(name), "this claim is reserved; use another name");
+            }
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! From the configuration as written to what requests use, with every check that spans values.
+//!
+//! It reads on after an error, so that one run reports them all.
+
+mod endpoints;
+mod layers;
+mod principals;
+mod secrets;
+mod shape;
+mod upstream;
+
+use std::rc::Rc;
+
+use super::{Config, Environment, Report, file::File, read::At};
+use crate::keys::Key;
+
+struct Resolver<'a> {
+    file: &'a File,
+    environment: Environment<'a>,
+    report: &'a mut Report,
+    keys: Vec<Rc<Key>>,
+    /// The topics of the warnings that are given only once.
+    warned: Vec<&'static str>,
+}
+
+pub fn resolve<'a>(file: &'a File, environment: Environment<'a>, report: &'a mut Report) -> Config {
+    let mut resolver = Resolver { file, environment, report, keys: Vec::new(), warned: Vec::new() };
+    resolver.read_keys();
+    let realms = resolver.realms();
+    let users = resolver.users();
+    let routes = resolver.routes(&realms);
+    Config {
+        routes,
+        issuer: file.issuer.clone().unwrap_or_default(),
+        keys: resolver.keys,
+        users,
+        hold_headers: file.hold_headers,
+    }
+}
+
+impl Resolver<'_> {
+    fn read_keys(&mut self) {
+        let written = self.file.keys.as_deref().unwrap_or_default();
+        let list = At::Root.key("keys");
+        for (index, key) in written.iter().enumerate() {
+            let at = list.index(index);
+            let (Some(id), Some(algorithm), Some(secret)) = (&key.id, key.algorithm, &key.key)
+            else {
+                continue;
+            };
+            if written.iter().take(index).any(|earlier| earlier.id == key.id) {
+                self.report
+                    .error(at.key("id"), format!("duplicate id {id:?}; give each key its own"));
+            }
+            let Some(secret) = self.secret(secret, &at.key("key")) else { continue };
+            match Key::new(id, algorithm, &secret) {
+                Ok(key) => self.keys.push(Rc::new(key)),
+                Err(message) => self.report.error(at.key("key"), message),
+            }
+        }
+    }
+
+    fn warn_once(&mut self, topic: &'static str, path: String, message: &str) {
+        if !self.warned.contains(&topic) {
+            self.warned.push(topic);
+            self.report.warn(path, message);
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Fetching secrets from where the configuration says that they are.
+
+use super::Resolver;
+use crate::{
+    config::{
+        read::At,
+        values::{ClientSecret, LiteralOr, PasswordSecret, Secret},
+    },
+    principal::{Digest, Password, PasswordHash, digest},
+};
+
+impl Resolver<'_> {
+    pub fn secret(&mut self, secret: &Secret, at: &At) -> Option<Vec<u8>> {
+        match secret {
+            LiteralOr::Literal(text) => Some(text.as_bytes().to_vec()),
+            LiteralOr::Form(form) => self.variable(form.env.as_ref()?, at),
+        }
+    }
+
+    pub fn client_secret(&mut self, secret: &ClientSecret, at: &At) -> Option<Digest> {
+        let form = match secret {
+            LiteralOr::Literal(text) => return Some(digest(text.as_bytes())),
+            LiteralOr::Form(form) => form,
+        };
+        let Some(hex) = &form.sha256 else {
+            return Some(digest(&self.variable(form.env.as_ref()?, at)?));
+        };
+        let given: Option<Digest> =
+            base16ct::mixed::decode_vec(hex.trim()).ok().and_then(|it| it.try_into().ok());
+        let message = match given {
+            None => "this is not a SHA-256 digest; write its 64 hexadecimal digits",
+            // What a script leaves when it hashes an unset variable.
+            Some(given) if given == digest(b"") || given == digest(b"\n") => {
+                "this is the digest of an empty secret; hash the real one"
+            }
+            Some(given) => return Some(given),
+        };
+        self.report.error(at.key("sha256"), message);
+        None
+    }
+
+    /// With the text of its hash, if it has one.
+    pub fn password(&mut self, password: &PasswordSecret, at: &At) -> Option<(Password, Vec<u8>)> {
+        let plain = |bytes: &[u8]| Some((Password::Plain(digest(bytes)), Vec::new()));
+        let form = match password {
+            // Taken as a password, it would let in whoever can read the configuration.
+            LiteralOr::Literal(text) if PasswordHash::parse(text).is_ok() => {
+                self.report.error(at, "this is a hash, not a password; write {\"hash\": ...}");
+                return None;
+            }
+            LiteralOr::Literal(text) => return plain(text.as_bytes()),
+            LiteralOr::Form(form) => form,
+        };
+        let Some(hash) = &form.hash else { return plain(&self.variable(form.env.as_ref()?, at)?) };
+        let text = self.secret(hash, &at.key("hash"))?;
+        let hash = PasswordHash::parse(String::from_utf8_lossy(&text).trim());
+        let hash = hash.map_err(|message| self.report.error(at.key("hash"), message)).ok()?;
+        Some((Password::Hashed(hash), text))
+    }
+
+    fn variable(&mut self, name: &str, at: &At) -> Option<Vec<u8>> {
+        let at = at.key("env");
+        // This also keeps most secrets that were pasted here by mistake out of the next message.
+        if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte)) {
+            self.report.error(
+                at,
+                "this is not a variable's name; write the name alone, without $ or the value",
+            );
+            return None;
+        }
+        let Some(mut value) = (self.environment)(name) else {
+            let mend =
+                "set it for Envoy, and list it in vm_config.environment_variables.host_env_keys";
+            self.report.error(at, format!("the variable {name} is not set; {mend}"));
+            return None;
+        };
+        // `echo` and most editors end a secret's file with a newline.
+        while value.pop_if(|byte| matches!(byte, b'\n' | b'\r')).is_some() {}
+        if value.is_empty() {
+            self.report.error(at, format!("the variable {name} is empty; give it the secret"));
+            return None;
+        }
+        Some(value)
+    }
+}

@@ -1,0 +1,233 @@
+//! The configuration's single values: durations, sizes, addresses, secrets and choices.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde_json::{Value, json};
+
+use super::{
+    Report,
+    file::{ClientSecretForms, FromEnvironment, ModeName, PasswordForms},
+    read::{self, At, Read, choice, expected, refuse},
+};
+use crate::{
+    keys::Algorithm,
+    response::Unit,
+    rewrite::{OnExcessScope, RequestFormat, UpstreamUnit},
+    scope::{OnMismatch, WhenNotRequested},
+    time::{Lifetime, Timestamp},
+};
+
+choice!(ModeName { "issue" => Issue, "rewrite" => Rewrite, "jwks" => Jwks, });
+choice!(Unit { "milliseconds" => Milliseconds, "seconds" => Seconds, });
+choice!(OnMismatch { "strict" => Strict, "lenient" => Lenient, "ignore_request" => IgnoreRequest, });
+choice!(WhenNotRequested { "none" => None, "all" => All, });
+choice!(OnExcessScope { "withhold" => Withhold, "report" => Report, });
+choice!(RequestFormat { "form" => Form, "as_sent" => AsSent, });
+choice!(UpstreamUnit {
+    "seconds" => Seconds,
+    "milliseconds" => Milliseconds,
+    "epoch_seconds" => EpochSeconds,
+    "epoch_milliseconds" => EpochMilliseconds,
+});
+choice!(Algorithm {
+    "HS256" => Hs256, "HS384" => Hs384, "HS512" => Hs512,
+    "RS256" => Rs256, "RS384" => Rs384, "RS512" => Rs512,
+    "ES256" => Es256, "ES384" => Es384, "ES512" => Es512,
+    "EdDSA" => EdDsa,
+});
+
+/// A whole number from 1 to `MAX`.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct UpTo<const MAX: u32>(pub u32);
+
+impl<const MAX: u32> Read for UpTo<MAX> {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        let wanted = || format!("a whole number from 1 to {MAX}");
+        match value.as_u64().and_then(|number| u32::try_from(number).ok()) {
+            Some(number) if (1..=MAX).contains(&number) => Some(Self(number)),
+            _ if value.is_number() => {
+                refuse(at, report, format!("this is out of range; write {}", wanted()))
+            }
+            _ => expected(&wanted(), &value, at, report),
+        }
+    }
+
+    fn schema() -> Value {
+        json!({"type": "integer", "minimum": 1, "maximum": MAX})
+    }
+}
+
+/// A duration in milliseconds, within the bounds.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Millis<const MIN: u64, const MAX: u64>(pub u64);
+
+pub const MINUTE: u64 = 60_000;
+pub const DAY: u64 = 24 * 60 * MINUTE;
+
+impl<const MIN: u64, const MAX: u64> Read for Millis<MIN, MAX> {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        const WANTED: &str =
+            "a duration with its unit, such as \"500ms\", \"90s\", \"15m\", \"1h\" or \"30d\"";
+        let Value::String(text) = value else { return expected(WANTED, &value, at, report) };
+        // To humantime `15M` is fifteen months, which nobody means by it here.
+        if text.contains('M') {
+            return refuse(at, report, "a capital M could mean minutes or months; write m or d");
+        }
+        let Ok(duration) = humantime::parse_duration(&text.trim().to_ascii_lowercase()) else {
+            return refuse(at, report, format!("this cannot be read; write {WANTED}"));
+        };
+        let show = |millis| humantime::format_duration(std::time::Duration::from_millis(millis));
+        (u64::try_from(duration.as_millis())
+            .ok()
+            .filter(|millis| (MIN..=MAX).contains(millis))
+            .map(Self))
+        .or_else(|| {
+            refuse(
+                at,
+                report,
+                format!("this is out of range; write {} to {}", show(MIN), show(MAX)),
+            )
+        })
+    }
+
+    fn schema() -> Value {
+        json!({"type": "string", "examples": ["500ms", "90s", "15m", "1h", "30d"]})
+    }
+}
+
+impl Read for Lifetime {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        if value.as_str().is_some_and(|text| text.trim().eq_ignore_ascii_case("never")) {
+            return Some(Self::Never);
+        }
+        Millis::<1, { 36_525 * DAY }>::read(value, at, report).map(|millis| Self::Millis(millis.0))
+    }
+
+    fn schema() -> Value {
+        json!({"type": "string", "examples": ["15m", "1h", "30d", "never"]})
+    }
+}
+
+impl Read for Timestamp {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        let time =
+            value.as_str().and_then(|text| chrono::DateTime::parse_from_rfc3339(text.trim()).ok());
+        time.map(|time| Self(time.timestamp_millis().try_into().unwrap_or(0))).or_else(|| {
+            refuse(
+                at,
+                report,
+                "this is not a time with its zone; write it like \"2030-01-31T00:00:00Z\"",
+            )
+        })
+    }
+
+    fn schema() -> Value {
+        json!({"type": "string", "format": "date-time"})
+    }
+}
+
+impl Read for IpNet {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        let text = value.as_str().unwrap_or_default().trim();
+        (text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(Self::from))).or_else(|| {
+            refuse(
+                at,
+                report,
+                "this is not an address or a CIDR range; write it like \"10.0.0.0/8\"",
+            )
+        })
+    }
+
+    fn schema() -> Value {
+        json!({"type": "string", "examples": ["10.0.0.0/8", "2001:db8::/32"]})
+    }
+}
+
+/// One scope or grant type.
+#[derive(PartialEq, Eq, Hash)]
+pub struct Word(pub String);
+
+impl Read for Word {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        let text = String::read(value, at, report)?;
+        if text.contains(|c: char| c.is_whitespace() || c.is_control()) {
+            return refuse(at, report, "this has a space in it; list each name by itself");
+        }
+        Some(Self(text))
+    }
+
+    fn schema() -> Value {
+        json!({"type": "string", "pattern": "^\\S+$"})
+    }
+}
+
+/// Text that may be blank, but not empty.
+#[derive(PartialEq, Eq, Hash)]
+pub struct Separator(pub String);
+
+impl Read for Separator {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        (value.as_str().filter(|text| !text.is_empty()).map(|text| Self(text.into())))
+            .or_else(|| refuse(at, report, "this is no separator; write one such as \",\""))
+    }
+
+    fn schema() -> Value {
+        String::schema()
+    }
+}
+
+/// A value, or a list of at least one.
+#[derive(PartialEq, Eq, Hash)]
+pub enum OneOrMany<T> {
+    One(T),
+    Many(Vec<T>),
+}
+
+impl<T> OneOrMany<T> {
+    pub fn as_slice(&self) -> &[T] {
+        match self {
+            Self::One(one) => std::slice::from_ref(one),
+            Self::Many(many) => many,
+        }
+    }
+}
+
+impl<T: Read> Read for OneOrMany<T> {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        match value.as_array().map(Vec::len) {
+            None => T::read(value, at, report).map(Self::One),
+            Some(0) => refuse(at, report, "the list is empty; add to it, or remove the key"),
+            Some(_) => Vec::read(value, at, report).map(Self::Many),
+        }
+    }
+
+    fn schema() -> Value {
+        json!({"anyOf": [T::schema(), {"type": "array", "items": T::schema(), "minItems": 1}]})
+    }
+}
+
+/// A secret itself, or an object `T` that stands for it in exactly one way.
+#[derive(PartialEq, Eq, Hash)]
+pub enum LiteralOr<T> {
+    Literal(String),
+    Form(T),
+}
+
+pub type Secret = LiteralOr<FromEnvironment>;
+pub type ClientSecret = LiteralOr<ClientSecretForms>;
+pub type PasswordSecret = LiteralOr<PasswordForms>;
+
+impl<T: Read> Read for LiteralOr<T> {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        match value.as_object().map(serde_json::Map::len) {
+            None => String::read(value, at, report).map(Self::Literal),
+            Some(1) => T::read(value, at, report).map(Self::Form),
+            Some(_) => refuse(at, report, "give exactly one source, such as {\"env\": \"NAME\"}"),
+        }
+    }
+
+    fn schema() -> Value {
+        json!({"anyOf": [String::schema(), {"allOf": [T::schema(), {"minProperties": 1, "maxProperties": 1}]}]})
+    }
+}

@@ -1,0 +1,80 @@
+//! A configured path, with everything that a request to it needs already worked out.
+
+mod routes;
+mod spelling;
+
+use std::rc::Rc;
+
+pub use routes::{Pattern, Routes};
+
+use crate::{
+    error::{Code, Error},
+    issue::TokenSettings,
+    principal::{Client, Realm},
+    request::Rules,
+    response::{Reply, Shape},
+    rewrite::Rewrite,
+    scope::Policy,
+};
+
+pub struct Endpoint {
+    /// As configured.
+    pub path: String,
+    pub mode: Mode,
+    pub rules: Rules,
+    pub realm: Rc<Realm>,
+    pub grants: Vec<String>,
+    /// For a client with no layer of its own.
+    pub defaults: Settings,
+    /// For each distinct client layer of the realm; see [`Client::layer`].
+    pub by_layer: Vec<Settings>,
+}
+
+pub enum Mode {
+    /// The filter answers a client's request itself.
+    Serve(Service),
+    Rewrite(Box<Rewrite>),
+    /// A fixed public document.
+    Publish(Reply),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Service {
+    Issue,
+}
+
+/// The layers, merged.
+pub struct Settings {
+    pub response: Shape,
+    pub scope: Policy,
+    pub token: TokenSettings,
+}
+
+pub mod grant {
+    pub const AUTHORIZATION_CODE: &str = "authorization_code";
+    pub const CLIENT_CREDENTIALS: &str = "client_credentials";
+    pub const PASSWORD: &str = "password";
+    pub const REFRESH_TOKEN: &str = "refresh_token";
+}
+
+impl Endpoint {
+    pub fn settings(&self, client: Option<&Client>) -> &Settings {
+        self.layer(client.and_then(|client| client.layer))
+    }
+
+    pub fn layer(&self, layer: Option<usize>) -> &Settings {
+        layer.and_then(|layer| self.by_layer.get(layer)).unwrap_or(&self.defaults)
+    }
+
+    pub fn offers(&self, grant: &str) -> bool {
+        self.grants.iter().any(|offered| offered == grant)
+    }
+
+    pub fn require_grant(&self, grant: &str) -> Result<(), Error> {
+        if self.offers(grant) {
+            return Ok(());
+        }
+        let offered = self.grants.join(", ");
+        Err(Code::UnsupportedGrantType.because(format!("this endpoint offers: {offered}")))
+    }
+}

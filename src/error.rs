@@ -1,0 +1,107 @@
+//! The one error type of an exchange (RFC 6749 §5.2).
+
+use std::borrow::Cow;
+
+use crate::{json, response::Reply};
+
+type Text = Cow<'static, str>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    pub code: Code,
+    pub status: u16,
+    /// For the client.
+    pub description: Text,
+    /// For the operator's log alone. It never holds text from a request or a response.
+    pub detail: Option<Text>,
+    header: Option<(&'static str, &'static str)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    InvalidRequest,
+    InvalidClient,
+    InvalidGrant,
+    UnauthorizedClient,
+    UnsupportedGrantType,
+    InvalidScope,
+    UnsupportedTokenType,
+    TemporarilyUnavailable,
+    ServerError,
+}
+
+impl Code {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::InvalidRequest => "invalid_request",
+            Self::InvalidClient => "invalid_client",
+            Self::InvalidGrant => "invalid_grant",
+            Self::UnauthorizedClient => "unauthorized_client",
+            Self::UnsupportedGrantType => "unsupported_grant_type",
+            Self::InvalidScope => "invalid_scope",
+            Self::UnsupportedTokenType => "unsupported_token_type",
+            Self::TemporarilyUnavailable => "temporarily_unavailable",
+            Self::ServerError => "server_error",
+        }
+    }
+
+    pub fn because(self, description: impl Into<Text>) -> Error {
+        let (status, header) = match self {
+            Self::InvalidClient => {
+                (401, Some(("www-authenticate", r#"Basic realm="oauth2", charset="UTF-8""#)))
+            }
+            Self::TemporarilyUnavailable => (503, Some(("retry-after", "1"))),
+            Self::ServerError => (500, None),
+            _ => (400, None),
+        };
+        Error { code: self, status, description: description.into(), detail: None, header }
+    }
+}
+
+impl Error {
+    pub fn invalid_request(description: impl Into<Text>) -> Self {
+        Code::InvalidRequest.because(description)
+    }
+
+    /// A fault on our side. The client learns nothing of it.
+    pub fn internal(detail: impl Into<Text>) -> Self {
+        Code::ServerError.because("the token service failed; see the proxy's log").detail(detail)
+    }
+
+    /// The upstream answered with a success that must not reach the client.
+    pub fn withheld(reason: impl Into<Text>) -> Self {
+        let reason = format!("the upstream's token was withheld: {}", reason.into());
+        Code::ServerError.because(reason.clone()).status(502).detail(reason)
+    }
+
+    pub fn method_not_allowed(allow: &'static str) -> Self {
+        let error = Self::invalid_request(format!("this endpoint takes {allow}")).status(405);
+        Self { header: Some(("allow", allow)), ..error }
+    }
+
+    pub fn status(self, status: u16) -> Self {
+        Self { status, ..self }
+    }
+
+    pub fn detail(self, detail: impl Into<Text>) -> Self {
+        Self { detail: Some(detail.into()), ..self }
+    }
+
+    pub fn reply(&self) -> Reply {
+        // RFC 6749 §5.2 allows printable ASCII without `"` and `\`.
+        let printable =
+            |c| if matches!(c, ' '..='~') && !matches!(c, '"' | '\\') { c } else { '?' };
+        let description: String = self.description.chars().map(printable).collect();
+        let mut body = json::Object::new();
+        body.string("error", self.code.as_str());
+        body.string("error_description", &description);
+        let mut reply = Reply::private(self.status, body.finish());
+        reply.headers.extend(self.header);
+        reply
+    }
+}
+
+/// The start of a caller's own text, short enough to quote back in a description.
+pub(crate) fn excerpt(text: &str) -> String {
+    text.chars().take(64).collect()
+}

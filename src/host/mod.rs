@@ -1,0 +1,16 @@
+//! The proxy-wasm shim: the only code that talks to the proxy.
+
+mod exchange;
+mod holding;
+mod proxy;
+mod root;
+mod stream;
+mod worker;
+
+use proxy_wasm::types::LogLevel;
+
+proxy_wasm::main! {{
+    // The proxy applies its own level, which can change while it runs.
+    proxy_wasm::set_log_level(LogLevel::Debug);
+    proxy_wasm::set_root_context(|_| Box::new(root::Root::default()));
+}}

@@ -1,0 +1,107 @@
+//! The proxy's calls, in the core's terms. Headers are read as bytes: the SDK's string getters
+//! panic on anything that is not UTF-8.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::UNIX_EPOCH,
+};
+
+use proxy_wasm::{
+    hostcalls,
+    types::{BufferType, MapType},
+};
+
+use crate::{Error, Platform, request::Headers, response::Reply, time::Timestamp};
+
+pub struct Proxy;
+
+impl Platform for Proxy {
+    fn now(&self) -> Timestamp {
+        let since_epoch =
+            hostcalls::get_current_time().ok().and_then(|now| now.duration_since(UNIX_EPOCH).ok());
+        // Without a clock, everything has expired.
+        since_epoch
+            .and_then(|since| since.as_millis().try_into().ok())
+            .map_or(Timestamp::NEVER, Timestamp)
+    }
+
+    fn fill_random(&self, bytes: &mut [u8]) -> Result<(), Error> {
+        getrandom::fill(bytes).map_err(|_| Error::internal("the proxy gave no randomness"))
+    }
+
+    fn peer(&self) -> Option<IpAddr> {
+        let address = String::from_utf8(property(&["source", "address"])?).ok()?;
+        address.parse::<SocketAddr>().ok().map(|address| address.ip())
+    }
+}
+
+pub fn property(path: &[&str]) -> Option<Vec<u8>> {
+    hostcalls::get_property(path.to_vec()).ok().flatten()
+}
+
+pub fn send(reply: &Reply) {
+    let _ = hostcalls::send_http_response(
+        reply.status.into(),
+        reply.headers.clone(),
+        Some(&reply.body),
+    );
+}
+
+/// One direction of the current stream. The SDK panics on any failure of these calls, so there is
+/// no error to handle; above all, headers must not be touched once they have been let go.
+#[derive(Clone, Copy)]
+pub enum Side {
+    Request,
+    Response,
+}
+
+impl Side {
+    pub fn header(self, name: &str) -> Vec<u8> {
+        hostcalls::get_map_value_bytes(self.map(), name).ok().flatten().unwrap_or_default()
+    }
+
+    pub fn headers(self) -> Headers {
+        Headers(hostcalls::get_map_bytes(self.map()).unwrap_or_default())
+    }
+
+    /// `None` removes the header.
+    pub fn set_header(self, name: &str, value: Option<&[u8]>) {
+        let _ = hostcalls::set_map_value_bytes(self.map(), name, value);
+    }
+
+    pub fn set_length(self, length: usize) {
+        self.set_header("content-length", Some(length.to_string().as_bytes()));
+    }
+
+    pub fn body(self, size: usize) -> Vec<u8> {
+        if size == 0 {
+            return Vec::new();
+        }
+        hostcalls::get_buffer(self.buffer(), 0, size).ok().flatten().unwrap_or_default()
+    }
+
+    pub fn replace_body(self, old_size: usize, body: &[u8]) {
+        let _ = hostcalls::set_buffer(self.buffer(), 0, old_size, body);
+    }
+
+    pub fn resume(self) {
+        let _ = match self {
+            Self::Request => hostcalls::resume_http_request(),
+            Self::Response => hostcalls::resume_http_response(),
+        };
+    }
+
+    fn map(self) -> MapType {
+        match self {
+            Self::Request => MapType::HttpRequestHeaders,
+            Self::Response => MapType::HttpResponseHeaders,
+        }
+    }
+
+    fn buffer(self) -> BufferType {
+        match self {
+            Self::Request => BufferType::HttpRequestBody,
+            Self::Response => BufferType::HttpResponseBody,
+        }
+    }
+}

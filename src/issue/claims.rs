@@ -1,0 +1,57 @@
+//! What an access token says (RFC 9068 §2.2).
+
+use std::borrow::Cow;
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use crate::{Error, Platform};
+
+/// Names that `token.claims` may not take: ours, and those that verifiers or introspection own.
+pub const RESERVED_CLAIMS: [&str; 14] = [
+    "iss",
+    "sub",
+    "aud",
+    "client_id",
+    "iat",
+    "exp",
+    "nbf",
+    "jti",
+    "scope",
+    "tw_policy",
+    "tw_family",
+    "active",
+    "token_type",
+    "username",
+];
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Audience {
+    One(String),
+    Many(Vec<String>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Claims<'a> {
+    pub iss: Cow<'a, str>,
+    pub sub: Cow<'a, str>,
+    pub aud: Cow<'a, Audience>,
+    pub client_id: Cow<'a, str>,
+    pub iat: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exp: Option<u64>,
+    pub jti: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scope: Option<Cow<'a, str>>,
+    /// The policy that issued it; absent for the ACL.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tw_policy: Option<Cow<'a, str>>,
+    #[serde(flatten)]
+    pub extras: Cow<'a, Map<String, Value>>,
+}
+
+pub fn new_id(platform: &dyn Platform) -> Result<String, Error> {
+    Ok(BASE64_URL_SAFE_NO_PAD.encode(platform.random::<16>()?))
+}

@@ -1,0 +1,143 @@
+//! Reading and writing JSON objects member by member, so that order and bytes survive.
+
+use std::{borrow::Cow, fmt};
+
+use serde::{
+    Deserialize, Deserializer, Serialize,
+    de::{MapAccess, Visitor},
+};
+use serde_json::value::RawValue;
+
+/// The deepest nesting accepted in a request, a response or the configuration.
+pub const MAX_DEPTH: usize = 32;
+
+/// One member of an object, as it was written.
+#[derive(Clone)]
+pub struct Member<'a> {
+    pub name: Cow<'a, str>,
+    /// The name with its quotes and escapes.
+    pub raw_name: &'a str,
+    pub raw_value: &'a str,
+}
+
+/// The members of an object, in order and with repeats. `None` if `text` is anything else.
+pub fn members(text: &str) -> Option<Vec<Member<'_>>> {
+    let mut reader = serde_json::Deserializer::from_str(text);
+    let members = reader.deserialize_map(Members).ok()?;
+    reader.end().ok().map(|()| members)
+}
+
+/// The items of an array, each as it was written.
+pub fn items(text: &str) -> Option<Vec<&str>> {
+    let items: Vec<&RawValue> = serde_json::from_str(text).ok()?;
+    Some(items.into_iter().map(RawValue::get).collect())
+}
+
+/// The text of `raw`, a valid JSON value, if it is a string.
+pub fn string(raw: &str) -> Option<Cow<'_, str>> {
+    let inner = raw.strip_prefix('"')?.strip_suffix('"')?;
+    if inner.contains('\\') {
+        serde_json::from_str(raw).ok().map(Cow::Owned)
+    } else {
+        Some(inner.into())
+    }
+}
+
+/// serde_json skips over raw values without counting their depth, so it is counted here.
+pub fn too_deep(text: &str) -> bool {
+    let (mut depth, mut in_string) = (0_usize, false);
+    let mut bytes = text.bytes();
+    while let Some(byte) = bytes.next() {
+        match (in_string, byte) {
+            (true, b'\\') => drop(bytes.next()),
+            (_, b'"') => in_string = !in_string,
+            (false, b'{' | b'[') if depth == MAX_DEPTH => return true,
+            (false, b'{' | b'[') => depth += 1,
+            (false, b'}' | b']') => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    false
+}
+
+/// Writes an object. The caller keeps the names unique.
+pub struct Object(Vec<u8>);
+
+impl Object {
+    pub fn new() -> Self {
+        let mut bytes = Vec::with_capacity(768);
+        bytes.push(b'{');
+        Self(bytes)
+    }
+
+    pub fn string(&mut self, name: &str, value: &str) {
+        self.name(name);
+        self.write(value);
+    }
+
+    pub fn number(&mut self, name: &str, value: u64) {
+        self.name(name);
+        self.write(&value);
+    }
+
+    pub fn raw_value(&mut self, name: &str, raw_value: &str) {
+        self.name(name);
+        self.0.extend_from_slice(raw_value.as_bytes());
+    }
+
+    pub fn raw_member(&mut self, raw_name: &str, raw_value: &str) {
+        self.separate();
+        self.0.extend_from_slice(raw_name.as_bytes());
+        self.0.push(b':');
+        self.0.extend_from_slice(raw_value.as_bytes());
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        self.0.push(b'}');
+        self.0
+    }
+
+    fn name(&mut self, name: &str) {
+        self.separate();
+        self.write(name);
+        self.0.push(b':');
+    }
+
+    fn separate(&mut self) {
+        if self.0.len() > 1 {
+            self.0.push(b',');
+        }
+    }
+
+    fn write(&mut self, value: &(impl Serialize + ?Sized)) {
+        // Writing a string or a number to a Vec cannot fail.
+        let _ = serde_json::to_writer(&mut self.0, value);
+    }
+}
+
+struct Members;
+
+impl<'de> Visitor<'de> for Members {
+    type Value = Vec<Member<'de>>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        let mut members = Vec::with_capacity(12);
+        while let Some((Raw(raw_name), Raw(raw_value))) = map.next_entry()? {
+            let name = string(raw_name).ok_or_else(|| serde::de::Error::custom("a bad name"))?;
+            members.push(Member { name, raw_name, raw_value });
+        }
+        Ok(members)
+    }
+}
+
+struct Raw<'a>(&'a str);
+
+impl<'de> Deserialize<'de> for Raw<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        <&RawValue>::deserialize(deserializer).map(|raw| Self(raw.get()))
+    }
+}

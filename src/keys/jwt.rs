@@ -1,0 +1,50 @@
+//! JWTs through jwt-compact, with [`Key`] as its algorithm.
+
+use std::borrow::Cow;
+
+use jwt_compact::{AlgorithmExt, AlgorithmSignature, Claims};
+use serde::Serialize;
+
+use super::Key;
+use crate::Error;
+
+impl Key {
+    pub fn sign_jwt(&self, claims: impl Serialize) -> Result<String, Error> {
+        let jwt = Jws(self).token(&self.header, &Claims::new(claims), &());
+        // jwt-compact's signing cannot fail, so a failure arrives as an empty signature.
+        let signed = jwt.ok().filter(|jwt| !jwt.ends_with('.'));
+        signed.ok_or_else(|| Error::internal(format!("signing with key '{}' failed", self.id)))
+    }
+}
+
+struct Jws<'a>(&'a Key);
+
+struct Signature(Vec<u8>);
+
+impl jwt_compact::Algorithm for Jws<'_> {
+    type SigningKey = ();
+    type VerifyingKey = ();
+    type Signature = Signature;
+
+    fn name(&self) -> Cow<'static, str> {
+        self.0.algorithm.name().into()
+    }
+
+    fn sign(&self, (): &(), message: &[u8]) -> Signature {
+        Signature(self.0.material.sign(message).unwrap_or_default())
+    }
+
+    fn verify_signature(&self, signature: &Signature, (): &(), message: &[u8]) -> bool {
+        self.0.material.verify(message, &signature.0)
+    }
+}
+
+impl AlgorithmSignature for Signature {
+    fn try_from_slice(bytes: &[u8]) -> anyhow::Result<Self> {
+        Ok(Self(bytes.to_vec()))
+    }
+
+    fn as_bytes(&self) -> Cow<'_, [u8]> {
+        Cow::Borrowed(&self.0)
+    }
+}

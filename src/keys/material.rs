@@ -1,0 +1,170 @@
+//! Each algorithm's key, behind one set of operations.
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use hmac::{Hmac, KeyInit, Mac};
+use p256::{
+    ecdsa::signature::{Signer, Verifier},
+    pkcs8::DecodePrivateKey,
+};
+use rsa::{pkcs1::DecodeRsaPrivateKey, traits::PublicKeyParts};
+use sha2::{Sha256, Sha384, Sha512};
+
+use super::{Algorithm, pem};
+
+pub enum Material {
+    // Keyed at load, which saves two hash blocks on every token.
+    Hs256(Hmac<Sha256>),
+    Hs384(Hmac<Sha384>),
+    Hs512(Hmac<Sha512>),
+    Rs256(rsa::PrivateKey),
+    Rs384(rsa::PrivateKey),
+    Rs512(rsa::PrivateKey),
+    Es256(p256::ecdsa::SigningKey),
+    Es384(p384::ecdsa::SigningKey),
+    Es512(p521::ecdsa::SigningKey),
+    EdDsa(ed25519_dalek::SigningKey),
+}
+
+impl Material {
+    pub fn parse(algorithm: Algorithm, secret: &[u8]) -> Result<Self, String> {
+        let name = algorithm.name();
+        let wrong = |kind: &str| {
+            format!("{name} needs {kind} key, and this is none; change the key or the algorithm")
+        };
+        let der = || pem::private_key(secret);
+        let rsa = || rsa_key(&der()?).unwrap_or_else(|| Err(wrong("an RSA")));
+        Ok(match algorithm {
+            Algorithm::Hs256 => Self::Hs256(hmac_key(secret, 32)?),
+            Algorithm::Hs384 => Self::Hs384(hmac_key(secret, 48)?),
+            Algorithm::Hs512 => Self::Hs512(hmac_key(secret, 64)?),
+            Algorithm::Rs256 => Self::Rs256(rsa()?),
+            Algorithm::Rs384 => Self::Rs384(rsa()?),
+            Algorithm::Rs512 => Self::Rs512(rsa()?),
+            Algorithm::Es256 => Self::Es256(
+                p256::SecretKey::from_der(&der()?).map_err(|_| wrong("a P-256"))?.into(),
+            ),
+            Algorithm::Es384 => Self::Es384(
+                p384::SecretKey::from_der(&der()?).map_err(|_| wrong("a P-384"))?.into(),
+            ),
+            Algorithm::Es512 => Self::Es512(
+                p521::SecretKey::from_der(&der()?).map_err(|_| wrong("a P-521"))?.into(),
+            ),
+            Algorithm::EdDsa => Self::EdDsa(
+                DecodePrivateKey::from_pkcs8_der(&der()?).map_err(|_| wrong("an Ed25519"))?,
+            ),
+        })
+    }
+
+    /// A signature in JWS form (RFC 7518 §3).
+    pub fn sign(&self, message: &[u8]) -> Option<Vec<u8>> {
+        match self {
+            Self::Hs256(mac) => {
+                Some(mac.clone().chain_update(message).finalize().into_bytes().to_vec())
+            }
+            Self::Hs384(mac) => {
+                Some(mac.clone().chain_update(message).finalize().into_bytes().to_vec())
+            }
+            Self::Hs512(mac) => {
+                Some(mac.clone().chain_update(message).finalize().into_bytes().to_vec())
+            }
+            // The crate blinds these with the system's randomness.
+            Self::Rs256(key) => key.pkcs1v15_sign::<Sha256>(message).ok(),
+            Self::Rs384(key) => key.pkcs1v15_sign::<Sha384>(message).ok(),
+            Self::Rs512(key) => key.pkcs1v15_sign::<Sha512>(message).ok(),
+            Self::Es256(key) => {
+                key.try_sign(message).ok().map(|it: p256::ecdsa::Signature| it.to_vec())
+            }
+            Self::Es384(key) => {
+                key.try_sign(message).ok().map(|it: p384::ecdsa::Signature| it.to_vec())
+            }
+            Self::Es512(key) => {
+                key.try_sign(message).ok().map(|it: p521::ecdsa::Signature| it.to_vec())
+            }
+            Self::EdDsa(key) => key.try_sign(message).ok().map(|it| it.to_bytes().to_vec()),
+        }
+    }
+
+    pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
+        match self {
+            Self::Hs256(mac) => mac.clone().chain_update(message).verify_slice(signature).is_ok(),
+            Self::Hs384(mac) => mac.clone().chain_update(message).verify_slice(signature).is_ok(),
+            Self::Hs512(mac) => mac.clone().chain_update(message).verify_slice(signature).is_ok(),
+            Self::Rs256(key) => {
+                key.as_public_key().pkcs1v15_verify::<Sha256>(message, signature).is_ok()
+            }
+            Self::Rs384(key) => {
+                key.as_public_key().pkcs1v15_verify::<Sha384>(message, signature).is_ok()
+            }
+            Self::Rs512(key) => {
+                key.as_public_key().pkcs1v15_verify::<Sha512>(message, signature).is_ok()
+            }
+            Self::Es256(key) => p256::ecdsa::Signature::from_slice(signature)
+                .is_ok_and(|it| key.verifying_key().verify(message, &it).is_ok()),
+            Self::Es384(key) => p384::ecdsa::Signature::from_slice(signature)
+                .is_ok_and(|it| key.verifying_key().verify(message, &it).is_ok()),
+            Self::Es512(key) => p521::ecdsa::Signature::from_slice(signature)
+                .is_ok_and(|it| key.verifying_key().verify(message, &it).is_ok()),
+            Self::EdDsa(key) => ed25519_dalek::Signature::from_slice(signature)
+                .is_ok_and(|it| key.verify_strict(message, &it).is_ok()),
+        }
+    }
+
+    /// The key's own JWK members (RFC 7518 §6, RFC 8037 §2).
+    pub fn public_jwk(&self) -> Option<Vec<(&'static str, String)>> {
+        let encode = |bytes: &[u8]| BASE64_URL_SAFE_NO_PAD.encode(bytes);
+        let curve = |name: &str, uncompressed_point: &[u8]| {
+            let (_tag, point) = uncompressed_point.split_first()?;
+            let (x, y) = point.split_at(point.len() / 2);
+            Some(vec![
+                ("kty", "EC".into()),
+                ("crv", name.into()),
+                ("x", encode(x)),
+                ("y", encode(y)),
+            ])
+        };
+        match self {
+            Self::Hs256(_) | Self::Hs384(_) | Self::Hs512(_) => None,
+            Self::Rs256(key) | Self::Rs384(key) | Self::Rs512(key) => Some(vec![
+                ("kty", "RSA".into()),
+                ("n", encode(&key.n_bytes())),
+                ("e", encode(&key.e_bytes())),
+            ]),
+            Self::Es256(key) => curve("P-256", key.verifying_key().to_sec1_point(false).as_bytes()),
+            Self::Es384(key) => curve("P-384", key.verifying_key().to_sec1_point(false).as_bytes()),
+            Self::Es512(key) => curve("P-521", key.verifying_key().to_sec1_point(false).as_bytes()),
+            Self::EdDsa(key) => Some(vec![
+                ("kty", "OKP".into()),
+                ("crv", "Ed25519".into()),
+                ("x", encode(key.verifying_key().as_bytes())),
+            ]),
+        }
+    }
+}
+
+/// RFC 7518 §3.2: at least as long as the hash.
+fn hmac_key<M: KeyInit>(secret: &[u8], min_length: usize) -> Result<M, String> {
+    if secret.trim_ascii_start().starts_with(b"-----BEGIN") {
+        return Err(
+            "this is PEM, but HMAC takes a secret's own bytes; change the key or the algorithm"
+                .into(),
+        );
+    }
+    let weak =
+        || format!("the key is too weak; this algorithm needs at least {min_length} random bytes");
+    M::new_from_slice(secret).ok().filter(|_| secret.len() >= min_length).ok_or_else(weak)
+}
+
+/// `None` if `der` is no RSA key.
+fn rsa_key(der: &[u8]) -> Option<Result<rsa::PrivateKey, String>> {
+    let key = rsa::PrivateKey::from_pkcs8_der(der)
+        .ok()
+        .or_else(|| rsa::PrivateKey::from_pkcs1_der(der).ok())?;
+    Some(match key.n().bit_width() {
+        // RFC 7518 §3.3.
+        bits @ ..2048 => Err(format!("a key of {bits} bits is too weak; use 2048 to 4096 bits")),
+        bits @ 4097.. => {
+            Err(format!("a key of {bits} bits would stall the proxy; use 2048 to 4096 bits"))
+        }
+        _ => Ok(key),
+    })
+}

@@ -1,0 +1,93 @@
+//! Signing keys, parsed once at load.
+
+mod jwt;
+mod material;
+mod pem;
+
+use std::rc::Rc;
+
+use material::Material;
+use serde_json::json;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Algorithm {
+    Hs256,
+    Hs384,
+    Hs512,
+    Rs256,
+    Rs384,
+    Rs512,
+    Es256,
+    Es384,
+    Es512,
+    EdDsa,
+}
+
+impl Algorithm {
+    pub const ALL: [Self; 10] = [
+        Self::Hs256,
+        Self::Hs384,
+        Self::Hs512,
+        Self::Rs256,
+        Self::Rs384,
+        Self::Rs512,
+        Self::Es256,
+        Self::Es384,
+        Self::Es512,
+        Self::EdDsa,
+    ];
+
+    pub fn is_hmac(self) -> bool {
+        matches!(self, Self::Hs256 | Self::Hs384 | Self::Hs512)
+    }
+
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Hs256 => "HS256",
+            Self::Hs384 => "HS384",
+            Self::Hs512 => "HS512",
+            Self::Rs256 => "RS256",
+            Self::Rs384 => "RS384",
+            Self::Rs512 => "RS512",
+            Self::Es256 => "ES256",
+            Self::Es384 => "ES384",
+            Self::Es512 => "ES512",
+            Self::EdDsa => "EdDSA",
+        }
+    }
+}
+
+/// It holds a secret, so it has no `Debug`.
+pub struct Key {
+    pub id: String,
+    pub algorithm: Algorithm,
+    material: Material,
+    header: jwt_compact::Header,
+}
+
+impl Key {
+    /// `secret` is PEM, or an HMAC key's own bytes. Fails with the cause and its mend.
+    pub fn new(id: &str, algorithm: Algorithm, secret: &[u8]) -> Result<Self, String> {
+        Ok(Self {
+            id: id.to_owned(),
+            algorithm,
+            material: Material::parse(algorithm, secret)?,
+            // RFC 9068 §2.1.
+            header: jwt_compact::Header::empty().with_key_id(id).with_token_type("at+jwt"),
+        })
+    }
+}
+
+/// The JWK Set (RFC 7517 §5). An HMAC key has no public half, and is left out.
+pub fn jwks(keys: &[Rc<Key>]) -> Vec<u8> {
+    let jwk = |key: &Rc<Key>| {
+        let mut members = key.material.public_jwk()?;
+        members.extend([
+            ("kid", key.id.clone()),
+            ("alg", key.algorithm.name().into()),
+            ("use", "sig".into()),
+        ]);
+        Some(serde_json::Value::from_iter(members))
+    };
+    json!({"keys": keys.iter().filter_map(jwk).collect::<Vec<_>>()}).to_string().into_bytes()
+}

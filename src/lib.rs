@@ -1,0 +1,30 @@
+//! Tokenwright controls an OAuth2 token endpoint from inside Envoy.
+//!
+//! Everything but `host` is plain Rust that reaches the outside world through [`Platform`].
+//! Data flows one way:
+//!
+//! ```text
+//! host -> endpoint -> request -> principal -> scope -> issue | rewrite -> response -> host
+//! ```
+
+pub mod config;
+pub mod endpoint;
+pub mod error;
+pub mod issue;
+mod json;
+pub mod keys;
+pub mod platform;
+pub mod principal;
+pub mod request;
+pub mod response;
+pub mod rewrite;
+pub mod scope;
+pub mod time;
+
+// Clippy sees it on any machine, with or without the Wasm target.
+#[cfg(any(target_arch = "wasm32", clippy))]
+mod host;
+
+pub use config::Config;
+pub use error::Error;
+pub use platform::Platform;

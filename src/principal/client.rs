@@ -1,0 +1,96 @@
+//! Clients, and authenticating them (RFC 6749 §2.3).
+
+use subtle::{Choice, ConstantTimeEq};
+
+use super::{Digest, Directory, Principal, digest};
+use crate::{
+    Platform,
+    endpoint::grant,
+    error::{Code, Error},
+    request::Request,
+};
+
+/// The clients of the ACL, or of one policy. A token belongs to the realm that issued it.
+#[derive(Default)]
+pub struct Realm {
+    /// `None` for the ACL.
+    pub policy: Option<String>,
+    pub clients: Directory<Client>,
+}
+
+pub struct Client {
+    pub principal: Principal,
+    pub credential: Credential,
+    /// `None` for all that the endpoint offers.
+    pub grants: Option<Vec<String>>,
+    /// Which of the realm's distinct client layers it has. Clients with equal settings share one.
+    pub layer: Option<usize>,
+}
+
+pub enum Credential {
+    Public,
+    /// Any one will do. With none, only an upstream can authenticate the client.
+    Secrets(Vec<Digest>),
+}
+
+impl Realm {
+    pub fn authenticate(
+        &self,
+        request: &Request,
+        platform: &dyn Platform,
+    ) -> Result<&Client, Error> {
+        let client = self.identify(request)?;
+        // An unknown client costs the same hashing and comparing as a known one.
+        let decoy = [Digest::default()];
+        let known = match client.map(|client| &client.credential) {
+            Some(Credential::Secrets(known)) if !known.is_empty() => known.as_slice(),
+            _ => &decoy,
+        };
+        let mut matched = Choice::from(0);
+        for given in request.client_secrets().map(|secret| digest(secret.as_bytes())) {
+            matched = known.iter().fold(matched, |matched, known| matched | known.ct_eq(&given));
+        }
+        let proven = |client: &&Client| match client.credential {
+            Credential::Public => request.client_secrets().all(|secret| matches!(secret, "" | "-")),
+            Credential::Secrets(_) => matched.into(),
+        };
+        client
+            .filter(proven)
+            .filter(|client| client.principal.may_enter(platform))
+            .ok_or_else(Client::refusal)
+    }
+
+    /// The listed client that a request names, without checking its secret.
+    pub fn identify(&self, request: &Request) -> Result<Option<&Client>, Error> {
+        let mut listed = request.client_ids().filter_map(|id| self.clients.get(id));
+        match (listed.next(), listed.next()) {
+            (client, None) => Ok(client),
+            // Both `a+b` and `a b` are clients. The caller can say which with `client_id`.
+            _ => Err(Client::refusal()),
+        }
+    }
+}
+
+impl Client {
+    /// One answer for every cause, so that it tells a stranger nothing.
+    pub fn refusal() -> Error {
+        Code::InvalidClient.because("client authentication failed")
+    }
+
+    pub fn is_public(&self) -> bool {
+        matches!(self.credential, Credential::Public)
+    }
+
+    pub fn may_use(&self, grant: &str) -> bool {
+        // RFC 6749 §4.4: client_credentials is for confidential clients only.
+        !(self.is_public() && grant == grant::CLIENT_CREDENTIALS)
+            && self.grants.as_ref().is_none_or(|grants| grants.iter().any(|own| own == grant))
+    }
+
+    pub fn require_grant(&self, grant: &str) -> Result<(), Error> {
+        if self.may_use(grant) {
+            return Ok(());
+        }
+        Err(Code::UnauthorizedClient.because("this client may not use this grant type"))
+    }
+}

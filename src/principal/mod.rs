@@ -1,0 +1,88 @@
+//! Clients and users: who they are, and whether they may come in.
+
+mod client;
+mod password;
+mod user;
+
+use std::collections::{HashMap, HashSet};
+
+pub use client::{Client, Credential, Realm};
+use ipnet::IpNet;
+pub use password::{Password, PasswordHash};
+use sha2::{Digest as _, Sha256};
+pub use user::{User, Users};
+
+use crate::{Platform, scope::Scope, time::Timestamp};
+
+/// Secrets are kept and compared as SHA-256 digests, so that not even their length shows.
+pub type Digest = [u8; 32];
+
+pub fn digest(secret: &[u8]) -> Digest {
+    Sha256::digest(secret).into()
+}
+
+/// What clients and users have in common.
+pub struct Principal {
+    pub name: String,
+    pub roles: Scope,
+    pub enabled: bool,
+    pub expires_at: Timestamp,
+    /// Empty for any address.
+    pub allowed_ips: Vec<IpNet>,
+}
+
+impl Principal {
+    pub fn is_active(&self, platform: &dyn Platform) -> bool {
+        self.enabled && (self.expires_at == Timestamp::NEVER || platform.now() < self.expires_at)
+    }
+
+    /// Active, and calling from an allowed address.
+    pub fn may_enter(&self, platform: &dyn Platform) -> bool {
+        let allowed = |peer: std::net::IpAddr| {
+            self.allowed_ips.iter().any(|net| net.contains(&peer.to_canonical()))
+        };
+        self.is_active(platform)
+            && (self.allowed_ips.is_empty() || platform.peer().is_some_and(allowed))
+    }
+}
+
+/// Principals by name.
+pub struct Directory<T> {
+    by_name: HashMap<String, T>,
+    folded_names: HashSet<String>,
+}
+
+impl<T> Default for Directory<T> {
+    fn default() -> Self {
+        Self { by_name: HashMap::new(), folded_names: HashSet::new() }
+    }
+}
+
+impl<T> Directory<T> {
+    /// False if the name is taken.
+    pub fn insert(&mut self, name: &str, principal: T) -> bool {
+        self.folded_names.insert(fold(name));
+        self.by_name.insert(name.to_owned(), principal).is_none()
+    }
+
+    pub fn get(&self, name: &str) -> Option<&T> {
+        self.by_name.get(name)
+    }
+
+    pub fn all(&self) -> impl ExactSizeIterator<Item = &T> {
+        self.by_name.values()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.by_name.is_empty()
+    }
+
+    /// Many servers take `ADA ` for `ada`, who may be disabled here.
+    pub fn has_one_like(&self, name: &str) -> bool {
+        self.folded_names.contains(&fold(name))
+    }
+}
+
+fn fold(name: &str) -> String {
+    name.trim_matches(|c: char| c.is_whitespace() || c.is_control()).to_uppercase().to_lowercase()
+}

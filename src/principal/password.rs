@@ -1,0 +1,70 @@
+//! Stored passwords.
+
+use argon2::{Argon2, PasswordVerifier};
+
+use super::Digest;
+
+// One check holds up every request on its worker. These bounds admit the usual libraries'
+// defaults and keep a check to a few tenths of a second.
+const MAX_BCRYPT_COST: u32 = 12;
+const MAX_ARGON2_KIB: u32 = 64 * 1024;
+const MAX_ARGON2_KIB_PASSES: u64 = 4 * MAX_ARGON2_KIB as u64;
+
+pub enum Password {
+    Plain(Digest),
+    Hashed(PasswordHash),
+}
+
+#[derive(Clone)]
+pub struct PasswordHash(Scheme);
+
+#[derive(Clone)]
+enum Scheme {
+    Argon2id(Box<argon2::PasswordHash>),
+    Bcrypt(String),
+}
+
+impl PasswordHash {
+    /// Fails with the cause and its mend.
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        const DAMAGED: &str =
+            "the hash is damaged; copy it whole, and mind that a shell expands '$'";
+        if text.starts_with("$argon2id$") {
+            let hash = argon2::PasswordHash::new(text).map_err(|_| DAMAGED)?;
+            let cost = argon2::Params::try_from(&hash).map_err(|_| DAMAGED)?;
+            let known_version =
+                hash.version.is_none_or(|version| argon2::Version::try_from(version).is_ok());
+            if hash.salt.is_none() || hash.hash.is_none() || !known_version {
+                return Err(DAMAGED);
+            }
+            let work = u64::from(cost.m_cost()) * u64::from(cost.t_cost());
+            if cost.m_cost() > MAX_ARGON2_KIB || work > MAX_ARGON2_KIB_PASSES {
+                return Err(
+                    "this cost would stall the proxy; hash again with m at most 65536 and m*t at most 262144",
+                );
+            }
+            return Ok(Self(Scheme::Argon2id(Box::new(hash))));
+        }
+        if !["$2a$", "$2b$", "$2y$"].iter().any(|prefix| text.starts_with(prefix)) {
+            return Err(
+                "this is neither an argon2id nor a bcrypt hash; it must start with $argon2id$ or $2b$",
+            );
+        }
+        match text.parse::<bcrypt::HashParts>().map_err(|_| DAMAGED)?.get_cost() {
+            ..4 => Err(DAMAGED),
+            4..=MAX_BCRYPT_COST => Ok(Self(Scheme::Bcrypt(text.to_owned()))),
+            _ => {
+                Err("this cost would stall the proxy; hash again with a bcrypt cost of at most 12")
+            }
+        }
+    }
+
+    pub(super) fn matches(&self, password: &str) -> bool {
+        match &self.0 {
+            Scheme::Argon2id(hash) => {
+                Argon2::default().verify_password(password.as_bytes(), &**hash).is_ok()
+            }
+            Scheme::Bcrypt(hash) => bcrypt::verify(password, hash).unwrap_or(false),
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! Users, and authenticating them (RFC 6749 §4.3).
+
+use std::hint::black_box;
+
+use subtle::ConstantTimeEq;
+
+use super::{Digest, Directory, Password, PasswordHash, Principal, digest};
+use crate::{
+    Platform,
+    error::{Code, Error},
+};
+
+pub struct User {
+    pub principal: Principal,
+    /// With none, only an upstream can authenticate the user.
+    pub password: Option<Password>,
+}
+
+#[derive(Default)]
+pub struct Users {
+    pub directory: Directory<User>,
+    /// The users' own hashes. A failure that needed no hash checks one of these instead.
+    pub decoys: Vec<PasswordHash>,
+    /// Keeps secret which decoy a name gets.
+    pub decoy_key: Digest,
+}
+
+impl Users {
+    pub fn authenticate(
+        &self,
+        name: &str,
+        password: &str,
+        platform: &dyn Platform,
+    ) -> Result<&User, Error> {
+        // One who may not enter is treated as unknown, so that the time taken does not confirm
+        // their password either.
+        let user = self.directory.get(name).filter(|user| user.principal.may_enter(platform));
+        let given = digest(password.as_bytes());
+        let decoy = self.decoy(name);
+        let proven = match user.and_then(|user| user.password.as_ref()) {
+            Some(Password::Plain(known)) if known.ct_eq(&given).into() => true,
+            Some(Password::Hashed(hash)) => hash.matches(password),
+            _ => {
+                black_box(decoy.map(|decoy| decoy.matches(password)));
+                false
+            }
+        };
+        user.filter(|_| proven).ok_or_else(User::refusal)
+    }
+
+    /// A name always gets the same decoy, so that with hashes of mixed cost an unknown name takes
+    /// a steady time that some real user takes too.
+    fn decoy(&self, name: &str) -> Option<&PasswordHash> {
+        let [a, b, c, d, ..] = digest(&[&self.decoy_key, name.as_bytes()].concat());
+        self.decoys.get((u32::from_le_bytes([a, b, c, d]) as usize).checked_rem(self.decoys.len())?)
+    }
+}
+
+impl User {
+    /// One answer for every cause, so that it tells a stranger nothing.
+    pub fn refusal() -> Error {
+        Code::InvalidGrant.because("user authentication failed")
+    }
+}

@@ -1,0 +1,66 @@
+//! HTTP Basic client credentials.
+
+use base64::{
+    Engine, alphabet,
+    engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
+    prelude::BASE64_STANDARD,
+};
+
+use super::parameters::{decode, latin1};
+use crate::error::{Code, Error};
+
+const ANY_PADDING: GeneralPurpose = GeneralPurpose::new(
+    &alphabet::STANDARD,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
+
+#[derive(Clone)]
+pub struct Basic {
+    pub id: Readings,
+    pub secret: Readings,
+}
+
+/// RFC 6749 §2.3.1 has clients form-encode both halves, and many do not. Nothing marks which.
+#[derive(Clone)]
+pub struct Readings {
+    raw: String,
+    decoded: Option<String>,
+}
+
+impl Basic {
+    /// Reads an `Authorization` header. `None` is some other scheme.
+    pub(super) fn read(header: &[u8]) -> Result<Option<Self>, Error> {
+        let mut words = header.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+        if !words.next().is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"basic")) {
+            return Ok(None);
+        }
+        let malformed =
+            || Code::InvalidClient.because("the Basic credentials are not base64 of id:secret");
+        let (Some(encoded), None) = (words.next(), words.next()) else { return Err(malformed()) };
+        let bytes = ANY_PADDING.decode(encoded).map_err(|_| malformed())?;
+        // Before RFC 7617 the charset was Latin-1, and Python's requests still sends that.
+        let text = String::from_utf8(bytes).unwrap_or_else(|error| latin1(error.as_bytes()));
+        let (id, secret) = text.split_once(':').ok_or_else(malformed)?;
+        Ok(Some(Self { id: Readings::of(id), secret: Readings::of(secret) }))
+    }
+
+    /// The header again, if its id has needless escapes: `%61dmin` is two clients to two servers.
+    pub fn unambiguous_header(&self) -> Option<String> {
+        let plain = |id: &&String| {
+            id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte))
+        };
+        let id = self.id.decoded.as_ref().filter(plain)?;
+        Some(format!("Basic {}", BASE64_STANDARD.encode(format!("{id}:{}", self.secret.raw))))
+    }
+}
+
+impl Readings {
+    fn of(raw: &str) -> Self {
+        let decoded = decode(raw.as_bytes(), false).filter(|decoded| decoded != raw);
+        Self { raw: raw.to_owned(), decoded: decoded.map(Into::into) }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.decoded.as_deref().into_iter().chain([self.raw.as_str()])
+    }
+}

@@ -1,0 +1,145 @@
+//! All that can be checked before the body arrives.
+
+use super::{Basic, Parameters};
+use crate::error::{Error, excerpt};
+
+/// An endpoint's `request` settings.
+#[derive(Clone, Copy, Debug)]
+pub struct Rules {
+    pub allow_query: bool,
+    pub max_body: usize,
+    pub body_timeout: u64,
+}
+
+impl Rules {
+    pub fn check_size(&self, size: usize) -> Result<(), Error> {
+        if size <= self.max_body {
+            return Ok(());
+        }
+        Err(Error::invalid_request(format!("the body is over {} bytes", self.max_body)).status(413))
+    }
+}
+
+/// Headers as the proxy gives them: names in lower case, pseudo-headers among them.
+#[derive(Default)]
+pub struct Headers(pub Vec<(String, Vec<u8>)>);
+
+impl Headers {
+    pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        self.0.iter().filter(move |(own, _)| own == name).map(|(_, value)| value.as_slice())
+    }
+
+    pub fn get(&self, name: &str) -> Option<&[u8]> {
+        self.all(name).next()
+    }
+
+    pub fn number(&self, name: &str) -> Option<usize> {
+        // A length beyond a 32-bit usize must still count as too long.
+        let number: u64 = str::from_utf8(self.get(name)?).ok()?.parse().ok()?;
+        Some(usize::try_from(number).unwrap_or(usize::MAX))
+    }
+
+    /// Envoy joins the repeats of some headers with commas, and leaves others apart.
+    fn single(&self, name: &str) -> Result<Option<&[u8]>, Error> {
+        let mut values = self.all(name);
+        match (values.next(), values.next()) {
+            (None, _) => Ok(None),
+            (Some(value), None) if !value.contains(&b',') => {
+                Ok(Some(value).filter(|value| !value.is_empty()))
+            }
+            _ => Err(Error::invalid_request(format!("the {name} header is repeated"))),
+        }
+    }
+}
+
+pub struct Head {
+    /// `:path` up to its query.
+    pub path: Vec<u8>,
+    /// The URL's OAuth2 parameters. Empty without `allow_query`.
+    pub query: Parameters,
+    /// The URL's other parameters; `None` if it has no query at all.
+    pub unrelated_query: Option<Parameters>,
+    pub basic: Option<Basic>,
+    /// There is an `Authorization` header, of whatever scheme.
+    pub has_authorization: bool,
+    pub format: Option<Format>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Form { latin1: bool, names_charset: bool },
+    Json,
+}
+
+/// A real preflight has no body. One with a body could be a token request to a lax server.
+pub fn is_preflight(headers: &Headers, has_body: bool) -> bool {
+    !has_body
+        && headers.get(":method") == Some(b"OPTIONS")
+        && headers.get("access-control-request-method").is_some()
+}
+
+impl Head {
+    pub fn read(headers: &Headers, has_body: bool, rules: &Rules) -> Result<Self, Error> {
+        let mut target = headers.get(":path").unwrap_or_default().splitn(2, |byte| *byte == b'?');
+        let path = target.next().unwrap_or_default().to_vec();
+        let in_url = target.next().map(Parameters::from_query).transpose()?;
+        let (query, unrelated_query) = in_url.unzip();
+        let query = query.unwrap_or_default();
+
+        match headers.get(":method").unwrap_or_default() {
+            b"POST" => {}
+            b"GET" if rules.allow_query && !has_body => {}
+            b"GET" if rules.allow_query => return Err(Error::invalid_request("a GET has no body")),
+            _ if rules.allow_query => return Err(Error::method_not_allowed("GET, POST")),
+            b"GET" if query.first_name().is_some() => {}
+            _ => return Err(Error::method_not_allowed("POST")),
+        }
+        if let Some(name) = query.first_name().filter(|_| !rules.allow_query) {
+            let reason =
+                format!("{name} is in the URL; POST it in the body, or set request.allow_query");
+            return Err(Error::invalid_request(reason));
+        }
+        if headers.all("content-encoding").any(|coding| !coding.eq_ignore_ascii_case(b"identity")) {
+            return Err(Error::invalid_request(
+                "the body has a content-encoding; send it uncompressed",
+            ));
+        }
+        rules.check_size(headers.number("content-length").unwrap_or_default())?;
+
+        let content_type = headers.single("content-type")?.filter(|_| has_body);
+        let authorization = headers.single("authorization")?;
+        Ok(Self {
+            path,
+            query,
+            unrelated_query,
+            format: content_type.map(Format::read).transpose()?,
+            basic: authorization.map(Basic::read).transpose()?.flatten(),
+            has_authorization: authorization.is_some(),
+        })
+    }
+}
+
+impl Format {
+    fn read(content_type: &[u8]) -> Result<Self, Error> {
+        let content_type = String::from_utf8_lossy(content_type).to_ascii_lowercase();
+        let mut parts = content_type.split(';').map(str::trim);
+        let media_type = parts.next().unwrap_or_default();
+        let charset =
+            parts.find_map(|part| part.strip_prefix("charset=")).map(|name| name.trim_matches('"'));
+        match media_type {
+            "application/json" => Ok(Self::Json),
+            "application/x-www-form-urlencoded" => Ok(Self::Form {
+                latin1: matches!(charset, Some("iso-8859-1" | "latin1")),
+                names_charset: charset.is_some(),
+            }),
+            other => Err(unreadable_type(other)),
+        }
+    }
+}
+
+pub(super) fn unreadable_type(media_type: &str) -> Error {
+    let found = if media_type.is_empty() { "missing".into() } else { excerpt(media_type) };
+    Error::invalid_request(format!(
+        "the content type is {found}; send application/x-www-form-urlencoded or application/json"
+    ))
+}

@@ -1,0 +1,229 @@
+//! Request parameters, from a form, a query or JSON, and back again.
+
+use std::borrow::Cow;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
+
+use crate::{Error, json};
+
+pub const MAX_PARAMETERS: usize = 64;
+
+/// The parameters that carry a credential, a grant or a scope.
+const GUARDED: [&str; 15] = [
+    "grant_type",
+    "scope",
+    "client_id",
+    "client_secret",
+    "username",
+    "password",
+    "refresh_token",
+    "token",
+    "code",
+    "code_verifier",
+    "device_code",
+    "assertion",
+    "client_assertion",
+    "subject_token",
+    "actor_token",
+];
+
+/// RFC 6749 §3.2 forbids repeats; RFC 8707 §2 and RFC 8693 §2.1 allow these.
+const REPEATABLE: [&str; 2] = ["resource", "audience"];
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+#[derive(Clone, Default)]
+pub struct Parameters(Vec<Parameter>);
+
+#[derive(Clone)]
+struct Parameter {
+    name: Cow<'static, str>,
+    value: String,
+    /// `value` is the source text of a JSON value other than a string.
+    is_json: bool,
+}
+
+impl Parameters {
+    pub(super) fn from_form(body: &[u8], is_latin1: bool) -> Result<Self, Error> {
+        // Some clients label JSON as a form, and some servers then read it as JSON.
+        if body.trim_ascii_start().starts_with(b"{") {
+            return Err(Error::invalid_request("the body is JSON, but its content type is a form"));
+        }
+        let mut parameters = Self::default();
+        // A body sent from a file tends to end in a newline.
+        for (name, value) in pairs(body.trim_ascii_end()) {
+            let (name, value) = decode(name, is_latin1)
+                .zip(decode(value, is_latin1))
+                .ok_or_else(|| Error::invalid_request("the form is not UTF-8"))?;
+            parameters.push(&name, value.into_owned(), false)?;
+        }
+        Ok(parameters)
+    }
+
+    /// The guarded parameters of a URL, and the others.
+    pub(super) fn from_query(query: &[u8]) -> Result<(Self, Self), Error> {
+        let (mut guarded, mut others) = (Self::default(), Self::default());
+        for (name, value) in pairs(query) {
+            let (name, value) = decode(name, false)
+                .zip(decode(value, false))
+                .ok_or_else(|| Error::invalid_request("the query is not UTF-8"))?;
+            if guarded_name(&name)?.is_some() {
+                guarded.push(&name, value.into_owned(), false)?;
+            } else {
+                others.append(Parameter {
+                    name: name.into_owned().into(),
+                    value: value.into(),
+                    is_json: false,
+                })?;
+            }
+        }
+        Ok((guarded, others))
+    }
+
+    pub(super) fn from_json(body: &[u8]) -> Result<Self, Error> {
+        let unreadable = || Error::invalid_request("the body is not a JSON object");
+        let text = str::from_utf8(body).map_err(|_| unreadable())?.trim_start_matches('\u{feff}');
+        if json::too_deep(text) {
+            return Err(Error::invalid_request(format!(
+                "the JSON is over {} deep",
+                json::MAX_DEPTH
+            )));
+        }
+        let mut parameters = Self::default();
+        for json::Member { name, raw_value, .. } in json::members(text).ok_or_else(unreadable)? {
+            if parameters.has(&name) {
+                return Err(repeated(&name));
+            }
+            let (value, is_json) = match raw_value.bytes().next() {
+                Some(b'"') => (json::string(raw_value).ok_or_else(unreadable)?.into_owned(), false),
+                Some(b'n') => (String::new(), false),
+                // An id may well be a number.
+                Some(b'0'..=b'9') if GUARDED.contains(&&*name) => (raw_value.to_owned(), false),
+                _ if GUARDED.contains(&&*name) => {
+                    return Err(Error::invalid_request(format!("{name} must be a string")));
+                }
+                _ => (raw_value.to_owned(), true),
+            };
+            parameters.push(&name, value, is_json)?;
+        }
+        Ok(parameters)
+    }
+
+    /// RFC 6749 §3.2: a parameter without a value counts as omitted.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        let found = self.0.iter().find(|parameter| parameter.name == name)?;
+        Some(found.value.as_str()).filter(|value| !value.is_empty())
+    }
+
+    /// Replaces a parameter where it stands, adds it, or with `None` removes it.
+    pub fn set(&mut self, name: &'static str, value: Option<&str>) {
+        match (self.0.iter_mut().find(|parameter| parameter.name == name), value) {
+            (Some(parameter), Some(value)) => value.clone_into(&mut parameter.value),
+            (None, Some(value)) => {
+                self.0.push(Parameter { name: name.into(), value: value.into(), is_json: false })
+            }
+            (_, None) => self.0.retain(|parameter| parameter.name != name),
+        }
+    }
+
+    pub fn first_name(&self) -> Option<&str> {
+        self.0.first().map(|parameter| &*parameter.name)
+    }
+
+    pub(super) fn extend(&mut self, other: &Self) -> Result<(), Error> {
+        other
+            .0
+            .iter()
+            .try_for_each(|parameter| self.push(&parameter.name, parameter.value.clone(), false))
+    }
+
+    pub fn to_form(&self) -> String {
+        let mut form = String::with_capacity(256);
+        for Parameter { name, value, .. } in &self.0 {
+            if !form.is_empty() {
+                form.push('&');
+            }
+            form.extend(utf8_percent_encode(name, ESCAPED));
+            form.push('=');
+            form.extend(utf8_percent_encode(value, ESCAPED));
+        }
+        form
+    }
+
+    pub fn to_json(&self) -> Vec<u8> {
+        let mut object = json::Object::new();
+        for Parameter { name, value, is_json } in &self.0 {
+            if *is_json { object.raw_value(name, value) } else { object.string(name, value) }
+        }
+        object.finish()
+    }
+
+    fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|parameter| parameter.name == name)
+    }
+
+    fn push(&mut self, name: &str, value: String, is_json: bool) -> Result<(), Error> {
+        if self.has(name) && !REPEATABLE.contains(&name) {
+            return Err(repeated(name));
+        }
+        let name = guarded_name(name)?.map_or_else(|| name.to_owned().into(), Cow::Borrowed);
+        self.append(Parameter { name, value, is_json })
+    }
+
+    fn append(&mut self, parameter: Parameter) -> Result<(), Error> {
+        if self.0.len() >= MAX_PARAMETERS {
+            return Err(Error::invalid_request(format!("more than {MAX_PARAMETERS} parameters")));
+        }
+        self.0.push(parameter);
+        Ok(())
+    }
+}
+
+/// Refuses a name that only resembles a guarded one. ASP.NET takes `Scope` for `scope`, Rails and
+/// Express take `scope[]`, and PHP takes `grant.type` for `grant_type`.
+fn guarded_name(name: &str) -> Result<Option<&'static str>, Error> {
+    if let Some(guarded) = GUARDED.into_iter().find(|guarded| *guarded == name) {
+        return Ok(Some(guarded));
+    }
+    let stem = name.trim_start_matches(|c: char| !c.is_alphanumeric()).split(['[', '\0']).next();
+    let folded = stem.unwrap_or_default().to_uppercase().to_lowercase();
+    let letters = || folded.bytes().filter(u8::is_ascii_alphanumeric);
+    match GUARDED.iter().find(|guarded| guarded.bytes().filter(|byte| *byte != b'_').eq(letters()))
+    {
+        Some(guarded) => Err(Error::invalid_request(format!(
+            "a parameter resembles {guarded}; spell it exactly so"
+        ))),
+        None => Ok(None),
+    }
+}
+
+/// An unknown name is not quoted: in a garbled body it may be a piece of a secret.
+fn repeated(name: &str) -> Error {
+    let name = if GUARDED.contains(&name) { name } else { "a parameter" };
+    Error::invalid_request(format!("{name} is repeated"))
+}
+
+pub(crate) fn pairs(form: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    form.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty()).map(|pair| {
+        let mut halves = pair.splitn(2, |byte| *byte == b'=');
+        (halves.next().unwrap_or_default(), halves.next().unwrap_or_default())
+    })
+}
+
+/// Unlike the usual form readers this fails on bad UTF-8, which they replace: two different
+/// passwords must never read the same.
+pub(crate) fn decode(encoded: &[u8], is_latin1: bool) -> Option<Cow<'_, str>> {
+    if encoded.iter().all(|byte| byte.is_ascii() && !matches!(byte, b'%' | b'+')) {
+        return str::from_utf8(encoded).ok().map(Cow::Borrowed);
+    }
+    let spaced: Vec<u8> =
+        encoded.iter().map(|byte| if *byte == b'+' { b' ' } else { *byte }).collect();
+    match String::from_utf8(percent_decode(&spaced).collect()) {
+        Ok(text) => Some(text.into()),
+        Err(error) => is_latin1.then(|| latin1(error.as_bytes()).into()),
+    }
+}
+
+pub(crate) fn latin1(bytes: &[u8]) -> String {
+    bytes.iter().copied().map(char::from).collect()
+}

@@ -1,0 +1,76 @@
+//! What goes back to the client. Both modes fill a [`Token`], and [`Shape::write`] writes it.
+
+mod shape;
+
+use std::borrow::Cow;
+
+pub use shape::{Field, FieldShape, Shape, Unit};
+
+use crate::{
+    scope::Scope,
+    time::{Lifetime, Timestamp},
+};
+
+/// RFC 6749 §5.1 asks for these on anything that may hold a token.
+pub const PRIVATE_JSON: [(&str, &str); 3] =
+    [("content-type", "application/json"), ("cache-control", "no-store"), ("pragma", "no-cache")];
+
+/// A complete HTTP response.
+#[derive(Clone)]
+pub struct Reply {
+    pub status: u16,
+    pub headers: Vec<(&'static str, &'static str)>,
+    pub body: Vec<u8>,
+}
+
+impl Reply {
+    pub fn private(status: u16, body: Vec<u8>) -> Self {
+        Self { status, headers: PRIVATE_JSON.to_vec(), body }
+    }
+
+    /// A document that anyone may read, and keep for five minutes.
+    pub fn public(body: Vec<u8>) -> Self {
+        let headers = vec![("content-type", "application/json"), ("cache-control", "max-age=300")];
+        Self { status: 200, headers, body }
+    }
+}
+
+/// A token response before it is given its names. It holds secrets, so it has no `Debug`.
+pub struct Token<'a> {
+    pub access_token: Cow<'a, str>,
+    pub token_type: Cow<'a, str>,
+    pub lifetime: Option<Lifetime>,
+    pub refresh_token: Option<Cow<'a, str>>,
+    pub scope: Option<Scope>,
+    pub issued_at: Option<Stamp<'a>>,
+    pub expires_at: Option<Stamp<'a>>,
+    /// An upstream's members in their order. Own fields that are not listed come after them.
+    pub layout: Vec<Slot<'a>>,
+}
+
+pub enum Stamp<'a> {
+    At(Timestamp),
+    /// An upstream's JSON value, which passes untouched.
+    Raw(&'a str),
+}
+
+pub enum Slot<'a> {
+    Own(Field),
+    Foreign { name: Cow<'a, str>, raw_name: &'a str, raw_value: Cow<'a, str> },
+}
+
+impl<'a> Token<'a> {
+    /// A bearer token that starts its life at `now`.
+    pub fn bearer(token: String, lifetime: Lifetime, scope: Option<Scope>, now: Timestamp) -> Self {
+        Self {
+            access_token: token.into(),
+            token_type: "Bearer".into(),
+            lifetime: Some(lifetime),
+            refresh_token: None,
+            scope,
+            issued_at: Some(Stamp::At(now)),
+            expires_at: Some(Stamp::At(lifetime.end(now))),
+            layout: Vec::new(),
+        }
+    }
+}

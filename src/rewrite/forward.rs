@@ -1,0 +1,168 @@
+//! The way in: checking a request, and writing what goes upstream from what was checked.
+
+use std::borrow::Cow;
+
+use super::{RequestFormat, Rewrite, values};
+use crate::{
+    Config, Platform,
+    endpoint::{Endpoint, grant},
+    error::{Code, Error},
+    principal::{Client, Directory, User},
+    request::{Format, Head, Parameters, Request},
+    scope::Scope,
+};
+
+/// A header to set, or with `None` to remove.
+pub type Edit = (&'static str, Option<Cow<'static, [u8]>>);
+
+pub struct Forward {
+    /// What to send in place of the client's parameters, if they cannot go as they came.
+    pub parameters: Option<Parameters>,
+    pub expectation: Expectation,
+}
+
+/// What the request's check leaves for the response's.
+#[derive(Debug, Default)]
+pub struct Expectation {
+    /// The client's layer of settings.
+    pub layer: Option<usize>,
+    /// The policy's result, if it ran.
+    pub resolved: Option<Option<Scope>>,
+}
+
+impl Rewrite {
+    pub fn check(
+        &self,
+        config: &Config,
+        endpoint: &Endpoint,
+        head: &Head,
+        request: &Request,
+        platform: &dyn Platform,
+    ) -> Result<Forward, Error> {
+        let mut expectation = Expectation::default();
+        let mut parameters = self.rewrites_parameters(head).then(|| request.parameters.clone());
+        let Some(forwarded) = parameters.as_mut().filter(|_| self.enforce_scope) else {
+            // Only the response's shape hangs on who this is, so a doubt is the upstream's to settle.
+            let client = named_client(endpoint, request).ok().flatten();
+            expectation.layer = client.and_then(|client| client.layer);
+            return Ok(Forward { parameters, expectation });
+        };
+
+        let grant_type = request.require("grant_type")?;
+        endpoint.require_grant(grant_type)?;
+        if head.has_authorization && head.basic.is_none() {
+            return Err(Code::InvalidClient.because("the Authorization header must be Basic"));
+        }
+        let client = named_client(endpoint, request)?;
+        if let Some(client) = client {
+            client.principal.may_enter(platform).then_some(()).ok_or_else(Client::refusal)?;
+            client.require_grant(grant_type)?;
+            expectation.layer = client.layer;
+        }
+        let principal = match grant_type {
+            grant::CLIENT_CREDENTIALS => client.map(|client| &client.principal),
+            grant::PASSWORD => {
+                let user =
+                    listed(&config.users.directory, request.require("username")?, User::refusal)?;
+                if user.is_some_and(|user| !user.principal.may_enter(platform)) {
+                    return Err(User::refusal());
+                }
+                user.map(|user| &user.principal)
+            }
+            // The upstream fixed the scope earlier, or the operator listed the grant knowingly.
+            _ => return Ok(Forward { parameters, expectation }),
+        };
+        let roles = principal.map_or(Scope::EMPTY, |principal| &principal.roles);
+        let resolved =
+            endpoint.settings(client).scope.decide(request.scope()?.as_ref(), roles).granted?;
+        forwarded
+            .set("scope", resolved.as_ref().map(Scope::as_str).filter(|scope| !scope.is_empty()));
+        expectation.resolved = Some(resolved);
+        Ok(Forward { parameters, expectation })
+    }
+
+    /// Whether the upstream gets parameters of our writing. The head alone decides, because the
+    /// headers may have to leave before the body is read.
+    pub fn rewrites_parameters(&self, head: &Head) -> bool {
+        self.enforce_scope
+            || head.query.first_name().is_some()
+            || (head.format == Some(Format::Json) && !self.sends_json(head))
+    }
+
+    /// The changes to the request's headers, apart from its length. `in_url` is for a request
+    /// without a body, whose checked parameters go back into the URL.
+    pub fn header_edits(&self, head: &Head, in_url: Option<&Parameters>) -> Vec<Edit> {
+        let mut edits: Vec<Edit> = vec![("accept-encoding", Some(b"identity".into()))];
+        if !self.rewrites_parameters(head) {
+            return edits;
+        }
+        if head.unrelated_query.is_some() {
+            let parts = in_url.into_iter().chain(&head.unrelated_query).map(Parameters::to_form);
+            let query = parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join("&");
+            let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
+            edits.push((":path", Some([&head.path, mark, query.as_bytes()].concat().into())));
+        }
+        if in_url.is_none() {
+            let content_type = match head.format {
+                _ if self.sends_json(head) => "application/json",
+                Some(Format::Form { names_charset: true, .. }) => {
+                    "application/x-www-form-urlencoded; charset=UTF-8"
+                }
+                _ => "application/x-www-form-urlencoded",
+            };
+            edits.push(("content-type", Some(content_type.as_bytes().into())));
+        }
+        if let Some(header) = head.basic.as_ref().and_then(|basic| basic.unambiguous_header()) {
+            edits.push(("authorization", Some(header.into_bytes().into())));
+        }
+        edits
+    }
+
+    pub fn request_body(&self, head: &Head, parameters: &Parameters) -> Vec<u8> {
+        if self.sends_json(head) { parameters.to_json() } else { parameters.to_form().into_bytes() }
+    }
+
+    fn sends_json(&self, head: &Head) -> bool {
+        head.format == Some(Format::Json) && self.request_format == RequestFormat::AsSent
+    }
+}
+
+/// The listed client that the upstream will authenticate.
+fn named_client<'a>(
+    endpoint: &'a Endpoint,
+    request: &Request,
+) -> Result<Option<&'a Client>, Error> {
+    let clients = &endpoint.realm.clients;
+    if let Some(assertion) = request.get("client_assertion") {
+        // RFC 7523 §3: the subject is the client. Its signature is the upstream's to check.
+        let subject = values::jwt_subject(assertion).ok_or_else(|| {
+            Code::InvalidClient.because("client_assertion is not a JWT with one sub")
+        })?;
+        if request.client_ids().any(|id| id != subject) {
+            return Err(Error::invalid_request("client_id differs from client_assertion"));
+        }
+        return listed(clients, &subject, Client::refusal);
+    }
+    let client = endpoint.realm.identify(request)?;
+    // The upstream reads the Basic header for itself, so no reading of it may be someone else.
+    let in_header = request.basic.iter().flat_map(|basic| basic.id.iter());
+    let is_another = |id: &str| {
+        client.is_none_or(|client| client.principal.name != id) && clients.has_one_like(id)
+    };
+    if request.client_ids().chain(in_header).any(is_another) {
+        return Err(Client::refusal());
+    }
+    Ok(client)
+}
+
+/// An unlisted name is no error, unless the upstream might take it for a listed one.
+fn listed<'a, T>(
+    directory: &'a Directory<T>,
+    name: &str,
+    refusal: fn() -> Error,
+) -> Result<Option<&'a T>, Error> {
+    match directory.get(name) {
+        None if directory.has_one_like(name) => Err(refusal()),
+        found => Ok(found),
+    }
+}

@@ -1,0 +1,119 @@
+//! The way out: from an upstream's success to the client's response.
+
+use std::cell::LazyCell;
+
+use super::{Encoding, Expectation, OnExcessScope, Rewrite, body, fields::Container, values};
+use crate::{
+    Error, Platform,
+    endpoint::Endpoint,
+    response::{Field, Reply, Shape, Stamp, Token},
+    scope::Scope,
+};
+
+pub enum Reshaped {
+    Token(Reply),
+    /// An error that the upstream sent with a success status.
+    UpstreamError(Reply),
+}
+
+impl Rewrite {
+    pub fn reshape(
+        &self,
+        endpoint: &Endpoint,
+        expectation: &Expectation,
+        encoding: Encoding,
+        body: &[u8],
+        platform: &dyn Platform,
+    ) -> Result<Reshaped, Error> {
+        let shape = &endpoint.layer(expectation.layer).response;
+        let text = self.json_text(body, encoding)?;
+        let mut object = Container::open(&text).ok_or_else(body::unreadable)?;
+        // `"error": 0`, `false` or `""` is how some servers say that all is well.
+        let is_error =
+            object.get("error").is_some_and(|raw| raw.starts_with(['"', '{']) && raw.len() > 2);
+        let mut take = |field| self.take(&mut object, field, shape);
+
+        let Some(access_token) = values::text(Field::AccessToken, take(Field::AccessToken)?)?
+        else {
+            if is_error {
+                return Ok(Reshaped::UpstreamError(Reply::private(400, text.as_bytes().to_vec())));
+            }
+            return Err(Error::withheld("it has no access token (see upstream.fields)"));
+        };
+        let now = LazyCell::new(|| platform.now());
+        let lifetime = self.lifetime(take(Field::ExpiresIn)?, &|| *now)?;
+        let demanded = |field| shape.field(field).is_some_and(|shape| shape.demanded);
+        let token = Token {
+            scope: self.granted(take(Field::Scope)?, &access_token, expectation)?,
+            access_token,
+            token_type: values::token_type(values::text(
+                Field::TokenType,
+                take(Field::TokenType)?,
+            )?),
+            lifetime,
+            refresh_token: values::text(Field::RefreshToken, take(Field::RefreshToken)?)?,
+            issued_at: (take(Field::IssuedAt)?.map(Stamp::Raw))
+                .or_else(|| demanded(Field::IssuedAt).then(|| Stamp::At(*now))),
+            expires_at: (take(Field::ExpiresAt)?.map(Stamp::Raw)).or_else(|| {
+                lifetime.filter(|_| demanded(Field::ExpiresAt)).map(|it| Stamp::At(it.end(*now)))
+            }),
+            layout: object.into_layout(),
+        };
+        Ok(Reshaped::Token(Reply::private(200, shape.write(&token))))
+    }
+
+    /// A field from its configured place, or else from its usual one. Neither copy stays behind.
+    fn take<'a>(
+        &self,
+        object: &mut Container<'a>,
+        field: Field,
+        shape: &Shape,
+    ) -> Result<Option<&'a str>, Error> {
+        let configured = self.fields.iter().find(|(own, _)| *own == field);
+        let mut found =
+            configured.map(|(_, source)| object.take(field, &source.0)).transpose()?.flatten();
+        // An upstream's timestamp passes even if it already has the name that the client wants.
+        let renamed =
+            shape.field(field).filter(|_| matches!(field, Field::IssuedAt | Field::ExpiresAt));
+        for name in
+            [field.default_name()].into_iter().chain(renamed.map(|shape| shape.name.as_str()))
+        {
+            let means_another = self
+                .fields
+                .iter()
+                .any(|(_, source)| source.0.first().is_some_and(|first| first == name));
+            if !means_another {
+                found = found.or(object.take(field, &[name])?);
+            }
+        }
+        Ok(found)
+    }
+
+    /// The scope to report. The filter cannot narrow a token that it did not sign, so one that is
+    /// wider than the policy allowed is withheld.
+    fn granted(
+        &self,
+        field: Option<&str>,
+        token: &str,
+        expectation: &Expectation,
+    ) -> Result<Option<Scope>, Error> {
+        let stated = field.map(|raw| self.scope(raw)).transpose()?;
+        let Some(resolved) = &expectation.resolved else { return Ok(stated) };
+        let granted = match stated {
+            Some(stated) => stated,
+            None => match self.claimed_scope(token)? {
+                Some(claimed) => claimed,
+                // RFC 6749 §5.1: a server that says nothing granted what was asked.
+                None => return Ok(resolved.clone()),
+            },
+        };
+        let allowed = resolved.as_ref().unwrap_or(Scope::EMPTY);
+        let is_excess = |name| !allowed.contains(name) && !self.always_granted.contains(name);
+        if self.on_excess_scope == OnExcessScope::Withhold && granted.names().any(is_excess) {
+            return Err(Error::withheld(
+                "its scope is wider than the policy allows (see upstream.always_granted)",
+            ));
+        }
+        Ok(Some(granted).filter(|granted| resolved.is_some() || !granted.is_empty()))
+    }
+}

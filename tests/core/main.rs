@@ -1,0 +1,7 @@
+//! The core's rules, tested natively. `tests/e2e` runs the built module in Envoy.
+#![allow(clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
+
+mod configuration;
+mod paths;
+mod scope_policy;
+mod support;
