@@ -1,0 +1,129 @@
+# A complete Envoy with Tokenwright. `make run` starts it with fresh secrets.
+#
+#   /oauth/token             issues tokens
+#   /.well-known/jwks.json   their public key
+#   /legacy/token            rewrites the responses of the demo server below
+#   /api/                    guarded by Envoy's own jwt_authn
+static_resources:
+  listeners:
+    - name: gateway
+      address:
+        socket_address: { address: 127.0.0.1, port_value: 10000 }
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: gateway
+                # Without this, Envoy takes the caller's address from X-Forwarded-For.
+                use_remote_address: true
+                route_config:
+                  virtual_hosts:
+                    - name: all
+                      domains: ["*"]
+                      routes:
+                        - match: { prefix: /legacy/ }
+                          route: { cluster: demo }
+                        - match: { prefix: /api/ }
+                          route: { cluster: demo }
+                http_filters:
+                  - name: tokenwright
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm
+                      config:
+                        name: tokenwright
+                        failure_policy: FAIL_CLOSED
+                        allow_on_headers_stop_iteration: true
+                        vm_config:
+                          vm_id: tokenwright
+                          runtime: envoy.wasm.runtime.v8
+                          code:
+                            local: { filename: dist/tokenwright.wasm }
+                          environment_variables:
+                            host_env_keys: [SIGNING_KEY, BILLING_SECRET, ADA_PASSWORD]
+                        configuration:
+                          "@type": type.googleapis.com/google.protobuf.StringValue
+                          value: |
+                            {
+                              "issuer": "http://127.0.0.1:10000",
+                              "keys": [{"id": "demo", "algorithm": "ES256", "key": {"env": "SIGNING_KEY"}}],
+                              "response": {"expires_in": {"unit": "seconds"}},
+                              "token": {"lifetime": "15m", "audience": "demo-api"},
+                              "clients": [
+                                {"id": "billing", "secret": {"env": "BILLING_SECRET"}, "roles": ["read", "write"]}
+                              ],
+                              "users": [{"name": "ada", "password": {"env": "ADA_PASSWORD"}, "roles": ["read"]}],
+                              "endpoints": [
+                                {"path": "/oauth/token", "mode": "issue"},
+                                {"path": "/.well-known/jwks.json", "mode": "jwks"},
+                                {"path": "/legacy/token", "mode": "rewrite",
+                                 "response": {"access_token": {"name": "accessToken"},
+                                              "expires_in": {"name": "expiresIn", "unit": "milliseconds"},
+                                              "drop": ["not-before-policy"]}}
+                              ]
+                            }
+                  - name: envoy.filters.http.jwt_authn
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.jwt_authn.v3.JwtAuthentication
+                      providers:
+                        tokenwright:
+                          issuer: http://127.0.0.1:10000
+                          audiences: [demo-api]
+                          remote_jwks:
+                            http_uri:
+                              uri: http://127.0.0.1:10000/.well-known/jwks.json
+                              cluster: gateway
+                              timeout: 2s
+                      rules:
+                        - match: { prefix: /api/ }
+                          requires: { provider_name: tokenwright }
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+    # Stands in for an authorization server and an API. It checks nothing.
+    - name: demo
+      address:
+        socket_address: { address: 127.0.0.1, port_value: 10001 }
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: demo
+                route_config:
+                  virtual_hosts:
+                    - name: all
+                      domains: ["*"]
+                      routes:
+                        - match: { path: /legacy/token }
+                          direct_response:
+                            status: 200
+                            body:
+                              inline_string: '{"access_token":"demo-token","token_type":"bearer","expires_in":300,"not-before-policy":0}'
+                        - match: { prefix: /api/ }
+                          direct_response:
+                            status: 200
+                            body: { inline_string: '{"hello":"your token is good"}' }
+                http_filters:
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+  clusters:
+    - name: gateway
+      load_assignment:
+        cluster_name: gateway
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: { address: 127.0.0.1, port_value: 10000 }
+    - name: demo
+      load_assignment:
+        cluster_name: demo
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: { address: 127.0.0.1, port_value: 10001 }
