@@ -1,0 +1,36 @@
+import pytest
+
+from harness import WIRES, Host
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compose", action="store_true", help="start Envoy with Docker Compose")
+
+
+def pytest_generate_tests(metafunc):
+    """A test that takes `host` runs on each kind of Envoy, holding headers and not."""
+    if "host" in metafunc.fixturenames:
+        binaries = (
+            ["compose"] if metafunc.config.getoption("compose") else ["ENVOY", "OLDEST_ENVOY"]
+        )
+        hosts = [Host(binary, holds) for binary in binaries for holds in (True, False)]
+        metafunc.parametrize("host", hosts, ids=str, scope="module")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The tests that do not vary by host belong to one of the two runs."""
+
+    def belongs(item):
+        needs_compose = item.get_closest_marker("compose") is not None
+        return "host" in item.fixturenames or needs_compose == config.getoption("compose")
+
+    config.hook.pytest_deselected(items=[item for item in items if not belongs(item)])
+    items[:] = filter(belongs, items)
+
+
+@pytest.fixture(params=WIRES, ids=str)
+def gateway(request, envoy):
+    """The module's `envoy`, over each protocol and pace, with a fresh upstream."""
+    envoy.wire = request.param
+    envoy.upstream.reset()
+    return envoy

@@ -1,0 +1,149 @@
+"""An HTTP/1.1 and HTTP/2 client that sends exactly what it is told, when it is told."""
+
+import base64
+import contextlib
+import http.client
+import json
+import socket
+import time
+from dataclasses import dataclass
+
+import h2.config
+import h2.connection
+import h2.events
+
+FORM = "application/x-www-form-urlencoded"
+TIMEOUT = 15
+
+
+@dataclass(frozen=True)
+class Wire:
+    """How a request travels."""
+
+    http2: bool = False
+    late: float = 0  # seconds between the headers and the body, which then comes in pieces
+    streamed: bool = False  # no content-length
+    trailers: bool = False
+
+    def __str__(self):
+        return ("h2" if self.http2 else "h1") + ("-late" if self.late else "")
+
+
+WIRES = [Wire(http2, late) for http2 in (False, True) for late in (0, 0.012)]
+
+
+@dataclass
+class Response:
+    status: int
+    headers: dict
+    body: bytes
+
+    @property
+    def json(self):
+        return json.loads(self.body, object_pairs_hook=_unique)
+
+    @property
+    def error(self):
+        return self.status, self.json.get("error")
+
+
+def _unique(pairs):
+    assert len(dict(pairs)) == len(pairs), f"duplicate keys in {pairs}"
+    return dict(pairs)
+
+
+def basic(client, secret):
+    return "Basic " + base64.b64encode(f"{client}:{secret}".encode()).decode()
+
+
+def send(port, method, path, headers=(), body=None, wire=WIRES[0], unfinished=False):
+    """`body` is bytes or a list of pieces. `unfinished` never ends it."""
+    headers = [(_bytes(name), _bytes(value)) for name, value in headers]
+    host = next((value for name, value in headers if name == b"host"), b"auth.example.com")
+    headers = [header for header in headers if header[0] != b"host"]
+    pieces = body
+    if isinstance(body, bytes):
+        pieces = [body[:5], body[5:20], body[20:]] if wire.late else [body]
+    streamed = wire.streamed or wire.trailers or unfinished
+    if pieces is not None and not streamed:
+        headers.append((b"content-length", b"%d" % sum(map(len, pieces))))
+    with socket.create_connection(("127.0.0.1", port), TIMEOUT) as sock:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        line = _bytes(method), _bytes(path), host
+        if wire.http2:
+            return _http2(sock, line, headers, pieces, wire, unfinished)
+        return _http1(sock, line, headers, pieces, wire, streamed, unfinished)
+
+
+def _bytes(text):
+    return text.encode() if isinstance(text, str) else text
+
+
+def _write(sock, parts, wire):
+    # The answer may come, and the connection close, before all is sent.
+    with contextlib.suppress(ConnectionError):
+        if not wire.late:
+            sock.sendall(b"".join(parts))
+            return
+        for index, part in enumerate(parts):
+            sock.sendall(part)
+            time.sleep(0.001 if index else wire.late)
+
+
+def _http1(sock, line, headers, pieces, wire, chunked, unfinished):
+    parts = [piece for piece in pieces or [] if piece]
+    if pieces is not None and chunked:
+        headers.append((b"transfer-encoding", b"chunked"))
+        parts = [b"%x\r\n%s\r\n" % (len(piece), piece) for piece in parts]
+        if not unfinished:
+            parts.append(b"0\r\nx-done: 1\r\n\r\n" if wire.trailers else b"0\r\n\r\n")
+    head = b"%s %s HTTP/1.1\r\nhost: %s\r\n" % line + b"".join(b"%s: %s\r\n" % it for it in headers)
+    _write(sock, [head + b"\r\n", *parts], wire)
+    response = http.client.HTTPResponse(sock, method=line[0].decode())
+    response.begin()
+    names = {name.lower() for name in response.headers}
+    return Response(
+        response.status, {name: response.getheader(name) for name in names}, response.read()
+    )
+
+
+def _http2(sock, line, headers, pieces, wire, unfinished):
+    connection = h2.connection.H2Connection(
+        h2.config.H2Configuration(validate_outbound_headers=False)
+    )
+    connection.initiate_connection()
+    pseudo = [*zip([b":method", b":path", b":authority"], line, strict=True), (b":scheme", b"http")]
+    connection.send_headers(1, pseudo + headers, end_stream=pieces is None)
+    parts = [connection.data_to_send()]
+    # The tests' bodies fit the window that Envoy grants, so there is no need to wait for it.
+    connection.outbound_flow_control_window = connection.streams[1].outbound_flow_control_window = (
+        1 << 24
+    )
+    frames = [
+        piece[at : at + 16384] for piece in pieces or [] for at in range(0, len(piece), 16384)
+    ]
+    for frame in frames:
+        connection.send_data(1, frame)
+        parts.append(connection.data_to_send())
+    if pieces is not None and not unfinished:
+        if wire.trailers:
+            connection.send_headers(1, [("x-done", "1")], end_stream=True)
+        else:
+            connection.end_stream(1)
+        parts.append(connection.data_to_send())
+    _write(sock, parts, wire)
+
+    received, body = {}, b""
+    while data := sock.recv(65536):
+        for event in connection.receive_data(data):
+            if isinstance(event, h2.events.ResponseReceived):
+                received = {name.decode(): value.decode("latin-1") for name, value in event.headers}
+            elif isinstance(event, h2.events.DataReceived):
+                body += event.data
+                connection.acknowledge_received_data(event.flow_controlled_length, 1)
+            elif isinstance(event, h2.events.StreamEnded):
+                return Response(int(received.pop(":status")), received, body)
+            elif isinstance(event, h2.events.StreamReset):
+                raise ConnectionResetError("the stream was reset")
+        sock.sendall(connection.data_to_send())
+    raise ConnectionResetError("the connection closed")

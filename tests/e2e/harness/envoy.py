@@ -1,0 +1,273 @@
+"""Real Envoy with the built module, as a process or under Compose."""
+
+import itertools
+import json
+import os
+import re
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import urlencode
+
+import compose
+
+from .client import FORM, WIRES, basic, send
+from .configs import SECRET
+from .upstream import Upstream
+
+ROOT = Path(__file__).resolve().parents[3]
+TYPES = "type.googleapis.com/envoy.extensions."
+ROUTER = {"name": "router", "typed_config": {"@type": TYPES + "filters.http.router.v3.Router"}}
+# Any of these in Envoy's log means that the module trapped.
+VM_FAILURE = re.compile(r"panicked|Function: proxy_\w+ failed|Uncaught RuntimeError")
+
+# Below the kernel's ephemeral range, and apart for each pytest worker.
+_worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+_ports = itertools.count(20000 + _worker * 1500 + os.getpid() % 200 * 2, 2)
+
+
+def free_port():
+    """One whose successor is free too."""
+    for port in _ports:
+        with socket.socket() as first, socket.socket() as second:
+            try:
+                first.bind(("127.0.0.1", port))
+                second.bind(("127.0.0.1", port + 1))
+            except OSError:
+                continue
+            return port
+
+
+def eventually(check, seconds=10):
+    deadline = time.monotonic() + seconds
+    while not (result := check()):
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.03)
+    return result
+
+
+@dataclass(frozen=True)
+class Host:
+    binary: str  # the variable that names it, or "compose"
+    holds: bool = True
+
+    def __str__(self):
+        name = {"ENVOY": "newest", "OLDEST_ENVOY": "oldest"}.get(self.binary, self.binary)
+        return f"{name}-{'held' if self.holds else 'unheld'}"
+
+    @property
+    def path(self):
+        assert self.binary in os.environ, f"{self.binary} is unset; run the tests with `make test`"
+        return shutil.which(os.environ[self.binary]) or str(ROOT / os.environ[self.binary])
+
+
+NEWEST = Host("ENVOY")
+
+
+def wasm_filter(config, holds=True, variables=()):
+    plugin = {
+        "name": "tokenwright",
+        "allow_on_headers_stop_iteration": holds,
+        "vm_config": {
+            "vm_id": "tokenwright",
+            "runtime": "envoy.wasm.runtime.v8",
+            "code": {"local": {"filename": "dist/tokenwright.wasm"}},
+            "environment_variables": {"host_env_keys": list(variables)},
+        },
+        "configuration": {
+            "@type": "type.googleapis.com/google.protobuf.StringValue",
+            "value": config if isinstance(config, str) else json.dumps(config),
+        },
+    }
+    return {
+        "name": "tokenwright",
+        "typed_config": {"@type": TYPES + "filters.http.wasm.v3.Wasm", "config": plugin},
+    }
+
+
+def cluster(name, address, **protocol):
+    """`address` is a loopback port or a Unix socket."""
+    where = {"pipe": {"path": str(address)}}
+    if isinstance(address, int):
+        where = {"socket_address": {"address": "127.0.0.1", "port_value": address}}
+    options = "envoy.extensions.upstreams.http.v3.HttpProtocolOptions"
+    return {
+        "name": name,
+        "load_assignment": {
+            "cluster_name": name,
+            "endpoints": [{"lb_endpoints": [{"endpoint": {"address": where}}]}],
+        },
+        "typed_extension_protocol_options": {
+            options: {
+                "@type": f"type.googleapis.com/{options}",
+                "explicit_http_config": protocol
+                or {"http_protocol_options": {"enable_trailers": True}},
+            }
+        },
+    }
+
+
+class Envoy:
+    """Routes to `self.upstream`, unless a request's `x-route` header picks another way."""
+
+    def __init__(self, config, host=NEWEST, *, env=None, filters=None, before=(), after=(),
+                 clusters=None, manager=None, workers=1, flags=()):  # fmt: skip
+        self.host, self.env, self.workers, self.flags = host, env or {}, workers, list(flags)
+        self.wire = WIRES[0]
+        self.port = free_port()
+        self.folder = Path(tempfile.mkdtemp(prefix="tokenwright-"))
+        self.folder.chmod(0o755)
+        self.upstream = Upstream(self.folder / "upstream.sock")
+        self._in_compose = host.binary == "compose"
+        self._around, self._manager = (before, after), manager or {}
+        self._process = None
+
+        seen_as = Path("/etc/tokenwright") if self._in_compose else self.folder
+        addresses = {"upstream": seen_as / "upstream.sock", "dead": seen_as / "nobody.sock"}
+        all_clusters = [cluster(*named) for named in (addresses | (clusters or {})).items()]
+        all_clusters.append(cluster("http2", addresses["upstream"], http2_protocol_options={}))
+        if not self._in_compose:
+            all_clusters.append(cluster("self", self.port))
+        else:
+            all_clusters.append(cluster("self", 10000))
+        self.reconfigure(config, filters)
+        bootstrap = {
+            "node": {"id": "test", "cluster": "test"},
+            "admin": {
+                "address": {"socket_address": {"address": "127.0.0.1", "port_value": self.port + 1}}
+            },
+            "dynamic_resources": {
+                "lds_config": {"path_config_source": {"path": str(seen_as / "listeners.json")}}
+            },
+            "static_resources": {"clusters": all_clusters},
+        }
+        (self.folder / "envoy.yaml").write_text(json.dumps(bootstrap))
+
+    def reconfigure(self, config, filters=None):
+        """Writes the listener. A running Envoy picks it up, as it would from a control plane."""
+        before, after = self._around
+        filters = filters or [wasm_filter(config, self.host.holds, self.env)]
+
+        def when(way):
+            return {"prefix": "/", "headers": [{"name": "x-route", "string_match": {"exact": way}}]}
+
+        routes = [
+            {
+                "match": when("direct"),
+                "direct_response": {"status": 200, "body": {"inline_string": "direct"}},
+            },
+            *({"match": when(way), "route": {"cluster": way}} for way in ("dead", "http2")),
+            {"match": {"prefix": "/"}, "route": {"cluster": "upstream", "timeout": "0s"}},
+        ]
+        manager = {
+            "@type": TYPES + "filters.network.http_connection_manager.v3.HttpConnectionManager",
+            "stat_prefix": "test",
+            "use_remote_address": True,
+            "http_protocol_options": {"enable_trailers": True},
+            "route_config": {
+                "virtual_hosts": [{"name": "all", "domains": ["*"], "routes": routes}]
+            },
+            "http_filters": [*before, *filters, *after, ROUTER],
+            **self._manager,
+        }
+        address = ("0.0.0.0", 10000) if self._in_compose else ("127.0.0.1", self.port)
+        listener = {
+            "@type": "type.googleapis.com/envoy.config.listener.v3.Listener",
+            "name": "test",
+            "address": {"socket_address": {"address": address[0], "port_value": address[1]}},
+            "filter_chains": [{"filters": [{"name": "manager", "typed_config": manager}]}],
+        }
+        if self.workers > 1:
+            listener["connection_balance_config"] = {"exact_balance": {}}
+        (self.folder / "next.json").write_text(json.dumps({"resources": [listener]}))
+        (self.folder / "next.json").rename(self.folder / "listeners.json")
+
+    def start(self):
+        if self._in_compose:
+            compose.write_env_file(self.folder / "secrets.env", self.env)
+            command, env = [*self._compose(), "up", "--no-color"], self._compose_env()
+        else:
+            command = [self.host.path, "-c", self.folder / "envoy.yaml", "--disable-hot-restart"]
+            command += [
+                "--concurrency",
+                str(self.workers),
+                "--file-flush-interval-msec",
+                "20",
+                *self.flags,
+            ]
+            env = os.environ | self.env
+        with (self.folder / "envoy.log").open("ab") as log:
+            self._process = subprocess.Popen(command, cwd=ROOT, env=env, stdout=log, stderr=log)
+        eventually(self._is_ready, 60)
+
+    def stop(self):
+        if self._process and self._in_compose:
+            down = [*self._compose(), "down", "--timeout", "0"]
+            subprocess.run(down, cwd=ROOT, env=self._compose_env(), check=True, capture_output=True)
+        if self._process:
+            self._process.kill()
+            self._process.wait()
+
+    def __enter__(self):
+        try:
+            self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        self.upstream.stop()
+        log = self.log
+        shutil.rmtree(self.folder)
+        assert not VM_FAILURE.search(log), log[-4000:]
+
+    @property
+    def log(self):
+        return (self.folder / "envoy.log").read_text(errors="replace")
+
+    def admin(self, path):
+        return send(self.port + 1, "GET", path).body.decode()
+
+    def send(self, method, path, headers=(), body=None, wire=None, **options):
+        headers = list(headers.items() if isinstance(headers, dict) else headers)
+        return send(self.port, method, path, headers, body, wire or self.wire, **options)
+
+    def post(self, path, form, client="app", secret=SECRET, headers=None, **options):
+        """A form from a client that uses Basic. A `None` leaves out a parameter, or the client."""
+        if isinstance(form, dict):
+            form = urlencode({name: value for name, value in form.items() if value is not None})
+        sent = {"content-type": FORM} | ({"authorization": basic(client, secret)} if client else {})
+        return self.send("POST", path, sent | (headers or {}), form.encode(), **options)
+
+    def token(self, path="/token", scope=None, user=None, password=SECRET, **options):
+        form = {"grant_type": "client_credentials", "scope": scope}
+        if user:
+            form |= {"grant_type": "password", "username": user, "password": password}
+        return self.post(path, form, **options)
+
+    def _is_ready(self):
+        if self._process.poll() is not None or "config update rejected" in self.log:
+            raise RuntimeError(self.log)
+        try:
+            return send(self.port, "GET", "/ready", [("x-route", "direct")]).status == 200
+        except OSError:
+            return False
+
+    def _compose(self):
+        return [
+            *compose.command(),
+            "-p",
+            f"tokenwright-test-{self.port}",
+            "-f",
+            "envoy/docker-compose.yml",
+        ]
+
+    def _compose_env(self):
+        own = {"TOKENWRIGHT_DIR": self.folder, "PORT": self.port, "ENVOY_WORKERS": self.workers}
+        return os.environ | {name: str(value) for name, value in own.items()}

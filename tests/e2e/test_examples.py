@@ -1,0 +1,80 @@
+"""The examples in envoy/, and the demo, as a user gets them."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+import yaml
+
+from harness import ROOT, SECRET, Envoy, free_port, issuing, pem
+
+
+def test_the_filter_in_the_istio_example_runs(host):
+    [patch] = yaml.safe_load((ROOT / "envoy/istio-envoyfilter.yaml").read_text())["spec"][
+        "configPatches"
+    ]
+    assert patch["match"]["context"] == "SIDECAR_INBOUND"
+    plugin = patch["patch"]["value"]["typed_config"]["config"]
+    plugin["vm_config"]["code"]["local"]["filename"] = "dist/tokenwright.wasm"
+    plugin["allow_on_headers_stop_iteration"] &= host.holds
+    env = {"SIGNING_KEY": pem("ES256"), "BILLING_SECRET": SECRET}
+    with Envoy(None, host, env=env, filters=[patch["patch"]["value"]]) as envoy:
+        assert envoy.token("/oauth/token", "read", client="billing").json["expires_in"] == 3600
+        rewritten = envoy.token(
+            "/realms/shop/protocol/openid-connect/token", "read", client="billing"
+        )
+        assert rewritten.json["accessToken"] == "tok-1"
+
+
+def test_a_bad_configuration_is_refused_with_its_path_and_mend():
+    config = issuing(
+        scope={"on_mismach": "strict"}, clients=[{"id": "app", "secret": {"env": "UNSET"}}]
+    )
+    with pytest.raises(RuntimeError) as refusal, Envoy(config):
+        pass
+    assert 'scope.on_mismach: unknown key; did you mean "on_mismatch"?' in str(refusal.value)
+    assert "clients[0].secret.env: the variable UNSET is not set" in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "flags", [[], pytest.param(["--compose"], marks=pytest.mark.compose)], ids=repr
+)
+def test_the_demos_lines_work_as_pasted_and_ctrl_c_ends_it(flags, tmp_path):
+    port = free_port()
+    tmp_path.chmod(0o755)
+    env = os.environ | {"PORT": str(port), "TOKENWRIGHT_DIR": str(tmp_path), "no_proxy": "*"}
+    demo = subprocess.Popen(
+        [sys.executable, "scripts/demo.py", *flags],
+        cwd=ROOT,
+        env=env,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    try:
+        script = ""
+        for line in demo.stdout:
+            if line.startswith(("curl", "TOKEN=")):
+                script += line + ("echo\n" if line.startswith("curl") else "")
+            if "/api/" in line:
+                break
+        pasted = subprocess.run(
+            ["sh", "-e"], input=script, env=env, capture_output=True, text=True, check=True
+        )
+    finally:
+        demo.send_signal(signal.SIGINT)
+        status = demo.wait(30)
+    client, user, refused, legacy, api = map(json.loads, pasted.stdout.splitlines())
+    assert (client["scope"], user["expires_in"], refused["error"]) == ("read", 900, "invalid_scope")
+    assert legacy == {
+        "accessToken": "demo-token",
+        "token_type": "Bearer",
+        "expiresIn": 300000,
+        "scope": "read",
+    }
+    assert api == {"hello": "your token is good"}
+    with socket.socket() as probe:
+        assert status == 0 and probe.connect_ex(("127.0.0.1", port)) != 0

@@ -1,0 +1,111 @@
+"""Finding out whether Envoy holds headers, and what each kind of host gives."""
+
+import time
+
+import pytest
+
+from harness import WIRES, Answer, Envoy, Wire, eventually, issuing
+
+CONFIG = issuing(
+    endpoints=[
+        {"path": "/token", "mode": "issue"},
+        {"path": "/rewrite", "mode": "rewrite", "request": {"allow_query": True}},
+    ]
+)
+BUFFER = {
+    "name": "buffer",
+    "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.filters.http.buffer.v3.Buffer",
+        "max_request_bytes": 65536,
+    },
+}
+DIRECT = {"x-route": "direct"}
+LATE = Wire(late=0.15)
+
+
+@pytest.fixture(scope="module")
+def envoy(host):
+    with Envoy(CONFIG, host) as envoy:
+        yield envoy
+
+
+def afresh(envoy, **settings):
+    """Loads the configuration anew, so that the next request is the worker's first."""
+    marker = str(time.time_ns())
+    endpoints = [*CONFIG["endpoints"], {"path": f"/{marker}", "mode": "jwks"}]
+    envoy.reconfigure(CONFIG | settings | {"endpoints": endpoints})
+    eventually(lambda: "keys" in envoy.send("GET", f"/{marker}").json)
+    envoy.upstream.reset()
+    return len(envoy.log)
+
+
+def is_exact(envoy, **options):
+    """Whether a withheld token gets its status, which takes held headers."""
+    envoy.upstream.answer = Answer({"access_token": "tok-1", "scope": "admin"})
+    response = envoy.token("/rewrite", "read", **options)
+    assert response.json["error"] == "server_error"
+    return response.status == 502
+
+
+@pytest.mark.parametrize(
+    "wire", [*WIRES, LATE, Wire(http2=True, trailers=True), Wire(streamed=True)], ids=repr
+)
+def test_the_first_request_finds_out(envoy, wire):
+    logged = afresh(envoy)
+    assert is_exact(envoy, wire=wire) == envoy.host.holds
+    finding = "this proxy holds headers" if envoy.host.holds else "this proxy does not hold headers"
+    eventually(lambda: finding in envoy.log[logged:])
+    afresh(envoy)
+    assert envoy.token(wire=wire).status == 200
+    assert "Basic" not in repr(envoy.upstream.seen)
+
+
+def test_a_request_without_a_body_finds_out_from_the_response(envoy):
+    afresh(envoy)
+    envoy.upstream.answer = Answer({"access_token": "tok-1", "scope": "admin"})
+    for _ in range(2):
+        response = envoy.send("GET", "/rewrite?grant_type=client_credentials")
+        assert response.error == (502 if envoy.host.holds else 200, "server_error")
+
+
+@pytest.mark.parametrize("setting", [True, False])
+def test_no_override_hangs(envoy, setting):
+    logged = afresh(envoy, hold_headers=setting)
+    assert envoy.token(wire=LATE).status == 200
+    assert is_exact(envoy) == (setting and envoy.host.holds)
+    if setting and not envoy.host.holds:
+        eventually(lambda: "hold_headers is true, but" in envoy.log[logged:])
+
+
+@pytest.mark.parametrize("route", ["direct", "dead", "quick"])
+def test_an_answer_that_beats_ours_becomes_an_error_that_names_the_cure(envoy, route):
+    logged = afresh(envoy)
+    assert envoy.token().status == 200
+    envoy.upstream.early = True
+    response = envoy.token(headers={"x-route": route}, wire=LATE)
+    if envoy.host.holds:
+        assert response.status == 200 and "X-IssuedAt" in response.json
+    else:
+        assert response.error == (500, "server_error")
+        eventually(lambda: "put Envoy's buffer filter after this one" in envoy.log[logged:])
+
+
+def test_a_token_for_a_request_that_was_never_checked_is_not_delivered(envoy):
+    afresh(envoy, hold_headers=False)
+    envoy.upstream.early = True
+    assert envoy.token("/rewrite", wire=LATE).error == (500, "server_error")
+
+
+def test_the_buffer_filter_is_the_cure(host):
+    with Envoy(CONFIG, host, after=[BUFFER]) as envoy:
+        for wire in [LATE, *WIRES]:
+            assert "access_token" in envoy.token(headers=DIRECT, wire=wire).json
+            assert envoy.token("/rewrite", "read read", wire=wire).json["scope"] == "read"
+            seen = envoy.upstream.requests[-1]
+            assert seen.headers["content-length"] == str(len(seen.body))
+
+
+def test_a_body_that_an_earlier_filter_buffered(host):
+    with Envoy(CONFIG, host, before=[BUFFER]) as envoy:
+        assert envoy.token(wire=LATE).status == 200
+        assert is_exact(envoy) == host.holds
