@@ -13,12 +13,15 @@ pub mod error;
 pub mod issue;
 mod json;
 pub mod keys;
+pub mod lifecycle;
 pub mod platform;
 pub mod principal;
 pub mod request;
 pub mod response;
 pub mod rewrite;
 pub mod scope;
+pub mod service;
+pub mod store;
 pub mod time;
 
 // Clippy sees it on any machine, with or without the Wasm target.

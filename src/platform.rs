@@ -1,6 +1,6 @@
 //! What the core needs from the world around it.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, pin::Pin};
 
 use crate::{Error, time::Timestamp};
 
@@ -12,7 +12,32 @@ pub trait Platform {
 
     /// The caller's address, as far as the proxy trusts it.
     fn peer(&self) -> Option<IpAddr>;
+
+    /// A value that all workers share, with its revision. An absent one is empty and has none.
+    fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>);
+
+    /// Writes a shared value, unless it has changed since `revision` was read.
+    fn swap_shared(&self, key: &str, value: &[u8], revision: Option<u32>) -> bool;
+
+    /// An HTTP call. `None` if it got no answer.
+    fn call<'a>(&'a self, call: Call<'a>) -> Later<'a, Option<CallReply>>;
+
+    /// Lets a few milliseconds pass.
+    fn nap(&self) -> Later<'_, ()>;
 }
+
+pub type Later<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
+
+pub struct Call<'a> {
+    pub cluster: &'a str,
+    pub headers: Vec<(&'a str, &'a str)>,
+    pub body: Vec<u8>,
+    /// In milliseconds.
+    pub timeout: u64,
+}
+
+/// A status and a body.
+pub type CallReply = (usize, Vec<u8>);
 
 impl dyn Platform + '_ {
     pub fn random<const N: usize>(&self) -> Result<[u8; N], Error> {

@@ -107,6 +107,21 @@ impl Policy {
         self.fit(requested, roles, roles)
     }
 
+    /// RFC 6749 §6. The ceiling is the `original` grant as far as today's roles still have it, and
+    /// no setting goes beyond that.
+    pub fn decide_refresh(
+        self,
+        requested: Option<&Scope>,
+        original: Option<&Scope>,
+        roles: &Scope,
+    ) -> Decision {
+        let ceiling = original.map(|original| original.within(roles));
+        match requested {
+            None => Decision { granted: Ok(ceiling), reason: "nothing was requested on a refresh" },
+            Some(requested) => self.fit(requested, roles, &ceiling.unwrap_or_default()),
+        }
+    }
+
     /// The rows for a request that names something. `allowed` is some or all of `roles`.
     fn fit(self, requested: &Scope, roles: &Scope, allowed: &Scope) -> Decision {
         if self.on_mismatch == OnMismatch::IgnoreRequest {

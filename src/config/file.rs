@@ -9,10 +9,12 @@ use super::{
     Report,
     read::{self, At, Read, section},
     values::{
-        ClientSecret, MINUTE, Millis, OneOrMany, PasswordSecret, Secret, Separator, UpTo, Word,
+        ClientSecret, MINUTE, Millis, OneOrMany, PasswordSecret, Secret, Separator, Switch, UpTo,
+        Word,
     },
 };
 use crate::{
+    issue::Format,
     keys::Algorithm,
     response::Unit,
     rewrite::{OnExcessScope, RequestFormat, UpstreamUnit},
@@ -46,6 +48,8 @@ section! {
         scope: Scope,
         /// The tokens that `issue` endpoints make.
         token: Box<Token>,
+        /// Where the records of refresh tokens and opaque tokens are kept.
+        store: Store,
         /// Whether Envoy has allow_on_headers_stop_iteration on. Default: find out.
         hold_headers: bool,
     }
@@ -55,7 +59,10 @@ section! {
 pub enum ModeName {
     Issue,
     Rewrite,
+    Introspect,
+    Revoke,
     Jwks,
+    Metadata,
 }
 
 section! {
@@ -175,6 +182,8 @@ section! {
         public: bool,
         /// The grant types that it may use. Default: all that the endpoint offers.
         grants: Vec<Word>,
+        /// It may introspect and revoke other clients' tokens. Default: false.
+        can_introspect: bool,
         /// The scopes that it may get with client_credentials.
         roles: Vec<Word>,
         /// Default: true.
@@ -299,6 +308,8 @@ section! {
 section! {
     /// The tokens that `issue` endpoints make.
     Token {
+        /// Default: jwt.
+        format: Format,
         /// How long an access token lasts, or "never". Default: 1h.
         lifetime: Lifetime,
         /// Its `aud`. Default: the issuer.
@@ -307,5 +318,48 @@ section! {
         key: String,
         /// Fixed claims to add.
         claims: BTreeMap<String, Value>,
+        /// Turns refresh tokens on, or with false off.
+        refresh: Switch<Refresh>,
+    }
+}
+
+section! {
+    /// Refresh tokens.
+    Refresh {
+        /// How long each one lasts, or "never". Default: 30d.
+        lifetime: Lifetime,
+        /// How many refreshes one login allows. Default: unlimited.
+        max_count: UpTo<{ u32::MAX }>,
+        /// How long a used one still works, for a client whose answer was lost. Default: 5s.
+        grace: Millis<0, { 60 * MINUTE }>,
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum StoreType {
+    Memory,
+    Etcd,
+    None,
+}
+
+section! {
+    /// Where the records of refresh tokens and opaque tokens are kept.
+    Store {
+        /// memory for one Envoy, etcd for a fleet, none for a fleet without a store. Default: memory.
+        kind as "type": StoreType,
+        /// memory: the most token families at once. Default: 100000.
+        capacity: UpTo<1_000_000>,
+        /// What its keys start with. Default: tokenwright/.
+        prefix: String,
+        /// etcd: the Envoy cluster that reaches its client port.
+        cluster: String,
+        /// etcd: the Host header of calls. Default: etcd.
+        authority: String,
+        /// etcd: how long a request waits for it. Default: 2s.
+        timeout: Millis<1, MINUTE>,
+        /// etcd: the user, if its authentication is on.
+        username: String,
+        /// etcd: that user's password.
+        password: Secret,
     }
 }

@@ -13,7 +13,7 @@ pub use document::parse;
 pub use report::{Problem, Report};
 use serde_json::Value;
 
-use crate::{endpoint::Routes, keys::Key, principal::Users};
+use crate::{endpoint::Routes, keys::Key, principal::Users, store::Store};
 use read::{At, Read};
 
 /// Looks up an environment variable.
@@ -24,6 +24,8 @@ pub struct Config {
     pub issuer: String,
     pub keys: Vec<Rc<Key>>,
     pub users: Users,
+    /// `None` for the `none` store.
+    pub store: Option<Store>,
     /// The operator's word on whether the proxy holds headers.
     pub hold_headers: Option<bool>,
 }

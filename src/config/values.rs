@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 
 use super::{
     Report,
-    file::{ClientSecretForms, FromEnvironment, ModeName, PasswordForms},
+    file::{ClientSecretForms, FromEnvironment, ModeName, PasswordForms, StoreType},
     read::{self, At, Read, choice, expected, refuse},
 };
 use crate::{
+    issue::Format,
     keys::Algorithm,
     response::Unit,
     rewrite::{OnExcessScope, RequestFormat, UpstreamUnit},
@@ -18,7 +19,12 @@ use crate::{
     time::{Lifetime, Timestamp},
 };
 
-choice!(ModeName { "issue" => Issue, "rewrite" => Rewrite, "jwks" => Jwks, });
+choice!(ModeName {
+    "issue" => Issue, "rewrite" => Rewrite, "introspect" => Introspect, "revoke" => Revoke,
+    "jwks" => Jwks, "metadata" => Metadata,
+});
+choice!(Format { "jwt" => Jwt, "opaque" => Opaque, });
+choice!(StoreType { "memory" => Memory, "etcd" => Etcd, "none" => None, });
 choice!(Unit { "milliseconds" => Milliseconds, "seconds" => Seconds, });
 choice!(OnMismatch { "strict" => Strict, "lenient" => Lenient, "ignore_request" => IgnoreRequest, });
 choice!(WhenNotRequested { "none" => None, "all" => All, });
@@ -204,6 +210,23 @@ impl<T: Read> Read for OneOrMany<T> {
 
     fn schema() -> Value {
         json!({"anyOf": [T::schema(), {"type": "array", "items": T::schema(), "minItems": 1}]})
+    }
+}
+
+/// Settings that turn something on by being there. `true` takes the defaults, and `false` is `None`.
+#[derive(PartialEq, Eq, Hash)]
+pub struct Switch<T>(pub Option<T>);
+
+impl<T: Read + Default> Read for Switch<T> {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        match value {
+            Value::Bool(on) => Some(Self(on.then(T::default))),
+            _ => T::read(value, at, report).map(|settings| Self(Some(settings))),
+        }
+    }
+
+    fn schema() -> Value {
+        json!({"anyOf": [T::schema(), bool::schema()]})
     }
 }
 

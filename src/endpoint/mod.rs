@@ -15,6 +15,7 @@ use crate::{
     response::{Reply, Shape},
     rewrite::Rewrite,
     scope::Policy,
+    service::Service,
 };
 
 pub struct Endpoint {
@@ -36,11 +37,6 @@ pub enum Mode {
     Rewrite(Box<Rewrite>),
     /// A fixed public document.
     Publish(Reply),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Service {
-    Issue,
 }
 
 /// The layers, merged.

@@ -81,13 +81,17 @@ impl Holding {
         Wait::new(self.known().unwrap_or_else(probe))
     }
 
+    pub fn holds(&self) -> bool {
+        self.holds.get() == Some(true)
+    }
+
     fn known(&self) -> Option<Place> {
         self.holds.get().map(|holds| if holds { Place::Held } else { Place::Gone })
     }
 
     fn learn(&self, holds: bool) {
         // A body callback during a pause is proof, and outranks any inference.
-        if self.holds.get() == Some(true) || self.holds.replace(Some(holds)) == Some(holds) {
+        if self.holds() || self.holds.replace(Some(holds)) == Some(holds) {
             return;
         }
         match (holds, self.promised) {

@@ -5,6 +5,7 @@ mod holding;
 mod proxy;
 mod root;
 mod stream;
+mod task;
 mod worker;
 
 use proxy_wasm::types::LogLevel;

@@ -11,7 +11,14 @@ use proxy_wasm::{
     types::{BufferType, MapType},
 };
 
-use crate::{Error, Platform, request::Headers, response::Reply, time::Timestamp};
+use super::task::{self, Awaited};
+use crate::{
+    Error, Platform,
+    platform::{Call, CallReply, Later},
+    request::Headers,
+    response::Reply,
+    time::Timestamp,
+};
 
 pub struct Proxy;
 
@@ -32,6 +39,25 @@ impl Platform for Proxy {
     fn peer(&self) -> Option<IpAddr> {
         let address = String::from_utf8(property(&["source", "address"])?).ok()?;
         address.parse::<SocketAddr>().ok().map(|address| address.ip())
+    }
+
+    fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>) {
+        let (value, revision) = hostcalls::get_shared_data(key).unwrap_or_default();
+        (value.unwrap_or_default(), revision)
+    }
+
+    fn swap_shared(&self, key: &str, value: &[u8], revision: Option<u32>) -> bool {
+        // No revision means "always" to the proxy. An absent key takes any other, so one that is
+        // never current makes the first write fail if another worker's came before it.
+        hostcalls::set_shared_data(key, Some(value), revision.or(Some(u32::MAX))).is_ok()
+    }
+
+    fn call<'a>(&'a self, call: Call<'a>) -> Later<'a, Option<CallReply>> {
+        Box::pin(task::call(call))
+    }
+
+    fn nap(&self) -> Later<'_, ()> {
+        Box::pin(task::suspend(Awaited::Tick))
     }
 }
 

@@ -4,12 +4,11 @@ use std::{ffi::OsString, rc::Rc};
 
 use log::{error, warn};
 use proxy_wasm::{
-    hostcalls,
     traits::{Context, HttpContext, RootContext},
     types::ContextType,
 };
 
-use super::{proxy::Proxy, stream::Stream, worker::Worker};
+use super::{proxy::Proxy, stream::Stream, task, worker::Worker};
 use crate::{Config, Platform, config::Problem, principal::digest};
 
 #[derive(Default)]
@@ -17,7 +16,14 @@ pub struct Root {
     worker: Option<Rc<Worker>>,
 }
 
-impl Context for Root {}
+impl Context for Root {
+    /// The SDK credits a call to the context whose callback made it, and a tick is the root's.
+    fn on_http_call_response(&mut self, token: u32, headers: usize, body_size: usize, _: usize) {
+        if let Some(worker) = &self.worker {
+            worker.deliver(token, task::call_reply(headers, body_size));
+        }
+    }
+}
 
 impl RootContext for Root {
     fn on_configure(&mut self, _size: usize) -> bool {
@@ -59,18 +65,13 @@ fn is_news(warnings: &[Problem]) -> bool {
     let digest = digest(format!("{warnings:?}").as_bytes());
     let key = format!("tokenwright/warned/{}", digest[0]);
     let now = Proxy.now();
-    let (told, _) = hostcalls::get_shared_data(&key).unwrap_or_default();
-    let quiet_until = told
-        .as_deref()
-        .and_then(|told| told.strip_prefix(&digest)?.try_into().ok())
-        .map(u64::from_be_bytes);
-    if quiet_until.is_some_and(|until| now.0 < until) {
-        return false;
-    }
-    let _ = hostcalls::set_shared_data(
-        &key,
-        Some(&[&digest[..], &now.plus(QUIET).0.to_be_bytes()].concat()),
-        None,
-    );
-    true
+    let (told, revision) = Proxy.shared(&key);
+    let quiet_until =
+        told.strip_prefix(&digest).and_then(|until| until.try_into().ok()).map(u64::from_be_bytes);
+    quiet_until.is_none_or(|until| now.0 >= until)
+        && Proxy.swap_shared(
+            &key,
+            &[&digest[..], &now.plus(QUIET).0.to_be_bytes()].concat(),
+            revision,
+        )
 }

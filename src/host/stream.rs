@@ -10,6 +10,7 @@ use proxy_wasm::{
 use super::{
     exchange::{self, Exchange},
     proxy::Side,
+    task,
     worker::Worker,
 };
 use crate::Error;
@@ -31,7 +32,13 @@ impl Stream {
     }
 }
 
-impl Context for Stream {}
+impl Context for Stream {
+    fn on_http_call_response(&mut self, token: u32, headers: usize, body_size: usize, _: usize) {
+        if let Some(exchange) = &self.exchange {
+            exchange.borrow_mut().on_call_reply(token, task::call_reply(headers, body_size));
+        }
+    }
+}
 
 impl HttpContext for Stream {
     fn on_http_request_headers(&mut self, _count: usize, end_of_stream: bool) -> Action {

@@ -10,13 +10,14 @@ use std::{
 use proxy_wasm::hostcalls;
 
 use super::{exchange::Exchange, holding::Holding, proxy::Proxy};
-use crate::{Config, Platform};
+use crate::{Config, Platform, platform::CallReply, time::Timestamp};
 
 pub struct Worker {
     pub config: Config,
     pub holding: Holding,
     exchanges: RefCell<BTreeMap<u32, Weak<RefCell<Exchange>>>>,
     pace: Cell<Pace>,
+    last_fault: RefCell<(String, Timestamp)>,
 }
 
 /// How often the timer fires. It runs only while something waits.
@@ -32,7 +33,13 @@ pub enum Pace {
 impl Worker {
     pub fn new(config: Config) -> Self {
         let holding = Holding::new(config.hold_headers);
-        Self { config, holding, exchanges: RefCell::default(), pace: Cell::new(Pace::Stopped) }
+        Self {
+            config,
+            holding,
+            exchanges: RefCell::default(),
+            pace: Cell::new(Pace::Stopped),
+            last_fault: RefCell::default(),
+        }
     }
 
     pub fn watch(&self, id: u32, exchange: &Rc<RefCell<Exchange>>) {
@@ -63,6 +70,29 @@ impl Worker {
             }
         }
         self.set_pace(pace);
+    }
+
+    /// Hands a call's answer to the exchange that waits for it, if that is still there.
+    pub fn deliver(&self, token: u32, reply: Option<CallReply>) {
+        let exchanges = self.exchanges.borrow();
+        let mut live =
+            exchanges.iter().filter_map(|(id, exchange)| Some((*id, exchange.upgrade()?)));
+        if let Some((id, exchange)) =
+            live.find(|(_, exchange)| exchange.borrow().awaits_call(token))
+            && hostcalls::set_effective_context(id).is_ok()
+        {
+            exchange.borrow_mut().on_call_reply(token, reply);
+        }
+    }
+
+    /// An outage fails every request in the same way, and one line a second says enough.
+    pub fn log_fault(&self, message: String) {
+        let now = Proxy.now();
+        let mut last = self.last_fault.borrow_mut();
+        if last.0 != message || now.since(last.1) >= 1000 {
+            log::error!("tokenwright: {message}");
+            *last = (message, now);
+        }
     }
 
     fn set_pace(&self, pace: Pace) {

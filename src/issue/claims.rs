@@ -1,4 +1,4 @@
-//! What an access token says (RFC 9068 §2.2).
+//! What tokens say. These are stored formats: what one release wrote, every later one must read.
 
 use std::borrow::Cow;
 
@@ -6,7 +6,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::{Error, Platform};
+use crate::{Error, Platform, keys::Sealed, scope::Scope, store::FamilyId, time::Timestamp};
 
 /// Names that `token.claims` may not take: ours, and those that verifiers or introspection own.
 pub const RESERVED_CLAIMS: [&str; 14] = [
@@ -33,6 +33,7 @@ pub enum Audience {
     Many(Vec<String>),
 }
 
+/// An access token (RFC 9068 §2.2).
 #[derive(Serialize, Deserialize)]
 pub struct Claims<'a> {
     pub iss: Cow<'a, str>,
@@ -48,8 +49,40 @@ pub struct Claims<'a> {
     /// The policy that issued it; absent for the ACL.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tw_policy: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tw_family: Option<FamilyId>,
     #[serde(flatten)]
     pub extras: Cow<'a, Map<String, Value>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct OpaqueToken<'a> {
+    pub claims: Claims<'a>,
+    pub has_user: bool,
+    pub expires_at: Timestamp,
+}
+
+impl Sealed for OpaqueToken<'_> {
+    const PREFIX: &'static str = "twa1_";
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct RefreshToken {
+    pub policy: Option<String>,
+    pub client: String,
+    pub user: Option<String>,
+    /// What the family was first granted.
+    pub scope: Option<Scope>,
+    /// `None` if it was issued without a store.
+    pub family: Option<FamilyId>,
+    /// How many refreshes came before it.
+    pub generation: u32,
+    pub issued_at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+impl Sealed for RefreshToken {
+    const PREFIX: &str = "twr1_";
 }
 
 pub fn new_id(platform: &dyn Platform) -> Result<String, Error> {

@@ -1,12 +1,15 @@
 //! JWTs through jwt-compact, with [`Key`] as its algorithm.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, rc::Rc};
 
-use jwt_compact::{AlgorithmExt, AlgorithmSignature, Claims};
-use serde::Serialize;
+use jwt_compact::{AlgorithmExt, AlgorithmSignature, Claims, UntrustedToken};
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::Key;
 use crate::Error;
+
+/// RFC 9068 §2.1.
+pub const TYPE: &str = "at+jwt";
 
 impl Key {
     pub fn sign_jwt(&self, claims: impl Serialize) -> Result<String, Error> {
@@ -15,6 +18,19 @@ impl Key {
         let signed = jwt.ok().filter(|jwt| !jwt.ends_with('.'));
         signed.ok_or_else(|| Error::internal(format!("signing with key '{}' failed", self.id)))
     }
+}
+
+/// The claims of an access token that one of `keys` signed, whatever its times say. The key that
+/// `kid` names decides the algorithm; the token's own `alg` must merely agree.
+pub fn verify_jwt<T: DeserializeOwned>(token: &str, keys: &[Rc<Key>]) -> Option<T> {
+    let token = UntrustedToken::new(token)
+        .ok()
+        .filter(|token| token.header().token_type.as_deref() == Some(TYPE))?;
+    let key = keys.iter().find(|key| token.header().key_id.as_ref() == Some(&key.id))?;
+    let (_, claims) =
+        Jws(key).validator::<serde_json::Value>(&()).validate(&token).ok()?.into_parts();
+    // jwt-compact keeps the times apart from the other claims, and writing them out joins them.
+    serde_json::from_slice(&serde_json::to_vec(&claims).ok()?).ok()
 }
 
 struct Jws<'a>(&'a Key);

@@ -6,7 +6,10 @@ use p256::{
     ecdsa::signature::{Signer, Verifier},
     pkcs8::DecodePrivateKey,
 };
-use rsa::{pkcs1::DecodeRsaPrivateKey, traits::PublicKeyParts};
+use rsa::{
+    pkcs1::DecodeRsaPrivateKey,
+    traits::{PrivateKeyParts, PublicKeyParts},
+};
 use sha2::{Sha256, Sha384, Sha512};
 
 use super::{Algorithm, pem};
@@ -106,6 +109,20 @@ impl Material {
                 .is_ok_and(|it| key.verifying_key().verify(message, &it).is_ok()),
             Self::EdDsa(key) => ed25519_dalek::Signature::from_slice(signature)
                 .is_ok_and(|it| key.verify_strict(message, &it).is_ok()),
+        }
+    }
+
+    /// The secret at the heart of an asymmetric key, which is the same however the key is encoded.
+    pub fn private_value(&self) -> Option<Vec<u8>> {
+        match self {
+            Self::Hs256(_) | Self::Hs384(_) | Self::Hs512(_) => None,
+            Self::Rs256(key) | Self::Rs384(key) | Self::Rs512(key) => {
+                key.primes().iter().map(|prime| prime.to_be_bytes_trimmed_vartime().to_vec()).min()
+            }
+            Self::Es256(key) => Some(key.to_bytes().to_vec()),
+            Self::Es384(key) => Some(key.to_bytes().to_vec()),
+            Self::Es512(key) => Some(key.to_bytes().to_vec()),
+            Self::EdDsa(key) => Some(key.to_bytes().to_vec()),
         }
     }
 

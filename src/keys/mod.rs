@@ -3,10 +3,13 @@
 mod jwt;
 mod material;
 mod pem;
+mod seal;
 
 use std::rc::Rc;
 
+pub use jwt::verify_jwt;
 use material::Material;
+pub use seal::{Sealed, unseal};
 use serde_json::json;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -63,17 +66,20 @@ pub struct Key {
     pub algorithm: Algorithm,
     material: Material,
     header: jwt_compact::Header,
+    cipher: chacha20poly1305::XChaCha20Poly1305,
 }
 
 impl Key {
     /// `secret` is PEM, or an HMAC key's own bytes. Fails with the cause and its mend.
     pub fn new(id: &str, algorithm: Algorithm, secret: &[u8]) -> Result<Self, String> {
+        let material = Material::parse(algorithm, secret)?;
+        let cipher = seal::cipher(&material.private_value().unwrap_or_else(|| secret.to_vec()));
         Ok(Self {
             id: id.to_owned(),
             algorithm,
-            material: Material::parse(algorithm, secret)?,
-            // RFC 9068 §2.1.
-            header: jwt_compact::Header::empty().with_key_id(id).with_token_type("at+jwt"),
+            material,
+            cipher: cipher.ok_or("no sealing key can be derived from this; use another key")?,
+            header: jwt_compact::Header::empty().with_key_id(id).with_token_type(jwt::TYPE),
         })
     }
 }

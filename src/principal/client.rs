@@ -23,6 +23,8 @@ pub struct Client {
     pub credential: Credential,
     /// `None` for all that the endpoint offers.
     pub grants: Option<Vec<String>>,
+    /// It may see and revoke the tokens of the realm's other clients.
+    pub can_introspect: bool,
     /// Which of the realm's distinct client layers it has. Clients with equal settings share one.
     pub layer: Option<usize>,
 }

@@ -1,6 +1,20 @@
-use serde_json::{Value, json};
-use tokenwright::{Config, config::Report};
+use std::{
+    pin::pin,
+    task::{self, Poll, Waker},
+};
 
+use serde_json::{Value, json};
+use tokenwright::{
+    Config, Error,
+    config::Report,
+    endpoint::{Endpoint, Mode},
+    request::{Head, Headers, Request},
+    service::Context,
+};
+
+use crate::world::World;
+
+pub const FORM: &str = "application/x-www-form-urlencoded";
 pub const SECRET: &str = "a-client-secret";
 pub const HMAC_KEY: &str = "an-hmac-key-of-at-least-32-bytes!";
 
@@ -30,4 +44,133 @@ pub fn try_load(text: &str) -> (Option<Config>, Report) {
 pub fn load(config: &Value) -> Config {
     let (config, report) = try_load(&config.to_string());
     config.unwrap_or_else(|| panic!("{:#?}", report.errors))
+}
+
+/// The core as the host drives it.
+pub struct Filter {
+    pub config: Config,
+    pub world: World,
+}
+
+/// A status and a JSON body.
+#[derive(Debug, PartialEq)]
+pub struct Answer(pub u16, pub Value);
+
+impl Filter {
+    pub fn new(changes: Value) -> Self {
+        Self { config: load(&issuing(changes)), world: World::default() }
+    }
+
+    /// The store outlives this, as it does in Envoy.
+    pub fn reconfigure(&mut self, changes: Value) {
+        self.config = load(&issuing(changes));
+    }
+
+    pub fn endpoint(&self, path: &str) -> &Endpoint {
+        self.config.routes.find(path.as_bytes(), Vec::new).unwrap().unwrap()
+    }
+
+    /// A form from a client with the usual secret.
+    pub fn post(&self, path: &str, client: &str, form: &str) -> Answer {
+        let body = format!("client_id={client}&client_secret={SECRET}&{form}");
+        self.send(path, &[("content-type", FORM)], body.as_bytes())
+    }
+
+    pub fn send(&self, target: &str, headers: &[(&str, &str)], body: &[u8]) -> Answer {
+        let endpoint = self.endpoint(target);
+        let reply = match &endpoint.mode {
+            Mode::Publish(document) => Ok(document.clone()),
+            Mode::Serve(service) => self.read(target, headers, body).and_then(|(_, request)| {
+                let context = Context {
+                    config: &self.config,
+                    endpoint,
+                    request: &request,
+                    platform: &self.world,
+                };
+                match pin!(service.answer(context))
+                    .poll(&mut task::Context::from_waker(Waker::noop()))
+                {
+                    Poll::Ready(result) => result,
+                    Poll::Pending => panic!("nothing in this world waits"),
+                }
+            }),
+            Mode::Rewrite(_) => panic!("{target} has an upstream"),
+        };
+        let reply = reply.unwrap_or_else(|error| error.reply());
+        Answer(reply.status, serde_json::from_slice(&reply.body).unwrap())
+    }
+
+    pub fn read(
+        &self,
+        target: &str,
+        headers: &[(&str, &str)],
+        body: &[u8],
+    ) -> Result<(Head, Request), Error> {
+        let all = [headers, &[(":method", "POST"), (":path", target)]].concat();
+        let head = Head::read(&header_map(&all), !body.is_empty(), &self.endpoint(target).rules)?;
+        let request = Request::read(&head, body)?;
+        Ok((head, request))
+    }
+
+    pub fn login(&self, scope: &str) -> Answer {
+        self.post(
+            "/token",
+            "app",
+            &format!("grant_type=password&username=ada&password={SECRET}&scope={scope}"),
+        )
+    }
+
+    pub fn refresh(&self, previous: &Answer, scope: &str) -> Answer {
+        let form = format!(
+            "grant_type=refresh_token&refresh_token={}&scope={scope}",
+            previous.text("refresh_token")
+        );
+        self.post("/token", "app", &form)
+    }
+
+    pub fn is_active(&self, client: &str, token: &str) -> bool {
+        self.post("/introspect", client, &format!("token={token}")).1["active"].as_bool().unwrap()
+    }
+}
+
+pub fn header_map(headers: &[(&str, &str)]) -> Headers {
+    Headers(
+        headers.iter().map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect(),
+    )
+}
+
+impl Answer {
+    pub fn text(&self, field: &str) -> &str {
+        self.1[field].as_str().unwrap_or_else(|| panic!("no {field} in {self:?}"))
+    }
+
+    /// The error's code, or else the scope.
+    pub fn outcome(&self) -> &str {
+        self.1["error"].as_str().or(self.1["scope"].as_str()).unwrap_or("(no scope)")
+    }
+}
+
+/// A whole token service with refresh on, and `changes` over its top level.
+pub fn service(changes: Value) -> Value {
+    let client = |id| json!({"id": id, "secret": SECRET, "roles": ["a", "b"]});
+    let mut config = json!({
+        "token": {"refresh": {}},
+        "clients": [client("app"), client("other"), {"id": "api", "secret": SECRET, "can_introspect": true}],
+        "users": [{"name": "ada", "password": SECRET, "roles": ["a", "b"]}],
+        "policies": {"p": {"clients": [client("app")]}},
+        "endpoints": [
+            {"path": "/token", "mode": "issue"},
+            {"path": "/introspect", "mode": "introspect"},
+            {"path": "/revoke", "mode": "revoke"},
+            {"path": "/p/token", "mode": "issue", "policy": "p"},
+            {"path": "/p/introspect", "mode": "introspect", "policy": "p"},
+            {"path": "/p/revoke", "mode": "revoke", "policy": "p"},
+        ],
+    });
+    config.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+    config
+}
+
+pub fn etcd() -> Value {
+    json!({"type": "etcd", "cluster": "etcd"})
 }

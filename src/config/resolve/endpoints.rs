@@ -10,13 +10,14 @@ use crate::{
         report::suggest,
         values::Word,
     },
-    endpoint::{Endpoint, Mode, Pattern, Routes, Service, Settings, grant},
-    keys,
+    endpoint::{Endpoint, Mode, Pattern, Routes, Settings, grant},
     request::Rules,
-    response::Reply,
+    service::Service,
 };
 
 pub const BODY_TIMEOUT: u64 = 10_000;
+
+const ISSUE_GRANTS: [&str; 3] = [grant::CLIENT_CREDENTIALS, grant::PASSWORD, grant::REFRESH_TOKEN];
 
 impl<'a> Resolver<'a> {
     pub fn endpoints(&self) -> impl Iterator<Item = &'a file::Endpoint> + use<'a> {
@@ -39,6 +40,16 @@ impl<'a> Resolver<'a> {
             && self.endpoints().all(|endpoint| endpoint.mode != Some(ModeName::Issue))
         {
             self.report.warn("token", "this has no effect without an issue endpoint");
+        }
+        if top.refresh().flatten().is_some()
+            && file.users.is_none()
+            && realms
+                .iter()
+                .flat_map(|realm| realm.clients.iter().chain([&realm.policy]))
+                .all(|layer| layer.refresh().is_none())
+        {
+            let message = "this has no effect without users; for client_credentials, set it on a client or a policy";
+            self.report.warn("token.refresh", message);
         }
         let mut routes: Vec<(Pattern, Rc<Endpoint>)> = Vec::new();
         for (index, written) in self.endpoints().enumerate() {
@@ -103,26 +114,24 @@ impl<'a> Resolver<'a> {
     ) -> Option<Endpoint> {
         let mode_name = written.mode?;
         self.warn_of_idle_keys(written, mode_name, at);
+        self.check_grants(written, &at.key("grants"));
         let mode = match mode_name {
             ModeName::Issue => {
                 self.require_issuing(realm);
                 Mode::Serve(Service::Issue)
             }
             ModeName::Rewrite => Mode::Rewrite(Box::new(self.rewrite(written, &realm.realm, at))),
-            ModeName::Jwks => {
-                if self
-                    .file
-                    .keys
-                    .iter()
-                    .flatten()
-                    .filter_map(|key| key.algorithm)
-                    .all(|it| it.is_hmac())
-                {
-                    self.report
-                        .warn(at, "there is no public key to show; HMAC keys are never published");
-                }
-                Mode::Publish(Reply::public(keys::jwks(&self.keys)))
+            ModeName::Introspect => {
+                self.require_issuing(realm);
+                Mode::Serve(Service::Introspect)
             }
+            ModeName::Revoke => {
+                self.require_issuing(realm);
+                self.require_store(&at.key("mode"), "revocation");
+                Mode::Serve(Service::Revoke)
+            }
+            ModeName::Jwks => Mode::Publish(self.jwks(at)),
+            ModeName::Metadata => Mode::Publish(self.metadata(realm, at)),
         };
 
         let own = self.layer(
@@ -165,37 +174,45 @@ impl<'a> Resolver<'a> {
                     .map_or(BODY_TIMEOUT, |wait| wait.0),
             },
             realm: Rc::clone(&realm.realm),
-            grants: self.grants(written, mode_name, &at.key("grants")),
+            grants: self.offered_grants(written, realm).into_iter().map(Into::into).collect(),
             defaults,
             by_layer,
         })
     }
 
-    fn grants(&mut self, written: &file::Endpoint, mode: ModeName, at: &At) -> Vec<String> {
-        let usual: &[&str] = match mode {
-            ModeName::Issue => &[grant::CLIENT_CREDENTIALS, grant::PASSWORD],
-            ModeName::Rewrite => &[
-                grant::CLIENT_CREDENTIALS,
-                grant::PASSWORD,
-                grant::REFRESH_TOKEN,
-                grant::AUTHORIZATION_CODE,
-            ],
-            _ => return Vec::new(),
-        };
-        let Some(listed) = &written.grants else {
-            return usual.iter().map(|name| (*name).to_owned()).collect();
-        };
-        for (index, Word(name)) in listed.as_slice().iter().enumerate() {
-            if mode == ModeName::Rewrite {
+    pub fn offered_grants(&self, written: &'a file::Endpoint, realm: &RealmLayers) -> Vec<&'a str> {
+        let listed = written
+            .grants
+            .as_ref()
+            .map(|listed| listed.as_slice().iter().map(|name| name.0.as_str()).collect());
+        if written.mode == Some(ModeName::Rewrite) {
+            return listed
+                .unwrap_or_else(|| [&ISSUE_GRANTS[..], &[grant::AUTHORIZATION_CODE]].concat());
+        }
+        let nearer = realm.clients.iter().chain([&realm.policy]).map(|layer| layer.token);
+        let mut tokens =
+            nearer.chain([written.token.as_deref(), self.file.token.as_deref()]).flatten();
+        let refreshes =
+            tokens.any(|token| token.refresh.as_ref().is_some_and(|switch| switch.0.is_some()));
+        let mut grants: Vec<&str> = listed.unwrap_or_else(|| ISSUE_GRANTS.to_vec());
+        grants.retain(|name| refreshes || *name != grant::REFRESH_TOKEN);
+        grants
+    }
+
+    fn check_grants(&mut self, written: &file::Endpoint, at: &At) {
+        for (index, Word(name)) in
+            written.grants.iter().flat_map(|listed| listed.as_slice()).enumerate()
+        {
+            if written.mode != Some(ModeName::Issue) {
                 self.check_grant_name(name, &at.index(index));
-            } else if !usual.contains(&name.as_str()) {
+            } else if !ISSUE_GRANTS.contains(&name.as_str()) {
+                let mend = suggest(name, &ISSUE_GRANTS);
                 self.report.error(
                     at.index(index),
-                    format!("an issue endpoint cannot serve this grant; {}", suggest(name, usual)),
+                    format!("an issue endpoint cannot serve this grant; {mend}"),
                 );
             }
         }
-        listed.as_slice().iter().map(|name| name.0.clone()).collect()
     }
 
     fn require_issuing(&mut self, realm: &RealmLayers) {
@@ -219,10 +236,10 @@ impl<'a> Resolver<'a> {
     }
 
     fn warn_of_idle_keys(&mut self, written: &file::Endpoint, mode: ModeName, at: &At) {
-        use ModeName::{Issue, Rewrite};
+        use ModeName::{Introspect, Issue, Metadata, Revoke, Rewrite};
         let keys: [(&str, bool, &[ModeName]); 8] = [
-            ("policy", written.policy.is_some(), &[Issue, Rewrite]),
-            ("request", written.request.is_some(), &[Issue, Rewrite]),
+            ("policy", written.policy.is_some(), &[Issue, Rewrite, Introspect, Revoke, Metadata]),
+            ("request", written.request.is_some(), &[Issue, Rewrite, Introspect, Revoke]),
             ("grants", written.grants.is_some(), &[Issue, Rewrite]),
             ("response", written.response.is_some(), &[Issue, Rewrite]),
             ("scope", written.scope.is_some(), &[Issue, Rewrite]),
@@ -230,10 +247,6 @@ impl<'a> Resolver<'a> {
             ("enforce_scope", written.enforce_scope.is_some(), &[Rewrite]),
             ("upstream", written.upstream.is_some(), &[Rewrite]),
         ];
-        for (key, ..) in
-            keys.into_iter().filter(|(_, is_set, modes)| *is_set && !modes.contains(&mode))
-        {
-            self.report.warn(at.key(key), "this has no effect in the endpoint's mode");
-        }
+        self.warn_of_idle(&keys, mode, at, "this has no effect in the endpoint's mode");
     }
 }

@@ -6,10 +6,10 @@ use crate::{
         file,
         read::At,
         report::suggest,
-        values::{MINUTE, OneOrMany},
+        values::{DAY, MINUTE, OneOrMany},
     },
     endpoint::Settings,
-    issue::{Audience, RESERVED_CLAIMS, TokenSettings},
+    issue::{Audience, RESERVED_CLAIMS, RefreshSettings, TokenSettings},
     scope::Policy,
     time::Lifetime,
 };
@@ -22,7 +22,14 @@ pub struct Layer<'a> {
     pub token: Option<&'a file::Token>,
 }
 
-/// Layers, the nearest first.
+impl Layer<'_> {
+    /// `None` if it says nothing of refresh, and `Some(None)` if it turns it off.
+    pub fn refresh(&self) -> Option<Option<&file::Refresh>> {
+        Some(self.token?.refresh.as_ref()?.0.as_ref())
+    }
+}
+
+/// Layers, the nearest first. The last two are always the endpoint's and the top level's.
 pub type Stack<'s, 'a> = &'s [&'s Layer<'a>];
 
 impl<'a> Resolver<'a> {
@@ -72,6 +79,8 @@ impl<'a> Resolver<'a> {
         let key_id = tokens().find_map(|token| token.key.as_ref());
         let claims = tokens().rev().filter_map(|token| token.claims.as_ref()).flatten();
         TokenSettings {
+            format: tokens().find_map(|token| token.format).unwrap_or_default(),
+            refresh: refresh(stack),
             lifetime: tokens()
                 .find_map(|token| token.lifetime)
                 .unwrap_or(Lifetime::Millis(60 * MINUTE)),
@@ -91,6 +100,14 @@ impl<'a> Resolver<'a> {
         if let Some(id) = token.key.as_deref().filter(|id| !ids.contains(id)) {
             self.report.error(at.key("key"), format!("no key has this id; {}", suggest(id, &ids)));
         }
+        if let Some(refresh) = token.refresh.as_ref().and_then(|switch| switch.0.as_ref()) {
+            if refresh.max_count.is_some() {
+                self.require_store(&at.key("refresh").key("max_count"), "a count of refreshes");
+            }
+            if refresh.grace.is_some() {
+                self.require_store(&at.key("refresh").key("grace"), "single use");
+            }
+        }
         for name in token.claims.iter().flat_map(|claims| claims.keys()) {
             if RESERVED_CLAIMS.contains(&name.as_str()) {
                 self.report
@@ -98,4 +115,16 @@ impl<'a> Resolver<'a> {
             }
         }
     }
+}
+
+fn refresh(stack: Stack) -> Option<RefreshSettings> {
+    let (depth, nearest) =
+        stack.iter().enumerate().find_map(|(depth, layer)| Some((depth, layer.refresh()?)))?;
+    let all = || stack.iter().filter_map(|layer| layer.refresh()?);
+    nearest.map(|_| RefreshSettings {
+        lifetime: all().find_map(|refresh| refresh.lifetime).unwrap_or(Lifetime::Millis(30 * DAY)),
+        max_count: all().find_map(|refresh| refresh.max_count).map(|count| count.0),
+        grace: all().find_map(|refresh| refresh.grace).map_or(5000, |grace| grace.0),
+        covers_clients: depth + 2 < stack.len(),
+    })
 }

@@ -2,11 +2,13 @@
 //!
 //! It reads on after an error, so that one run reports them all.
 
+mod documents;
 mod endpoints;
 mod layers;
 mod principals;
 mod secrets;
 mod shape;
+mod store;
 mod upstream;
 
 use std::rc::Rc;
@@ -27,9 +29,10 @@ pub fn resolve<'a>(file: &'a File, environment: Environment<'a>, report: &'a mut
     let mut resolver = Resolver { file, environment, report, keys: Vec::new(), warned: Vec::new() };
     resolver.read_keys();
     let realms = resolver.realms();
-    let users = resolver.users();
+    let users = resolver.users(&realms);
     let routes = resolver.routes(&realms);
     Config {
+        store: resolver.store(&routes),
         routes,
         issuer: file.issuer.clone().unwrap_or_default(),
         keys: resolver.keys,
@@ -57,6 +60,20 @@ impl Resolver<'_> {
                 Ok(key) => self.keys.push(Rc::new(key)),
                 Err(message) => self.report.error(at.key("key"), message),
             }
+        }
+    }
+
+    /// Each of `keys` says whether it is set, and for which kinds of its object it counts.
+    fn warn_of_idle<K: PartialEq>(
+        &mut self,
+        keys: &[(&str, bool, &[K])],
+        kind: K,
+        at: &At,
+        message: &str,
+    ) {
+        for (key, ..) in keys.iter().filter(|(_, is_set, kinds)| *is_set && !kinds.contains(&kind))
+        {
+            self.report.warn(at.key(key), message);
         }
     }
 

@@ -46,7 +46,7 @@ impl<'a> Resolver<'a> {
         realms
     }
 
-    pub fn users(&mut self) -> Users {
+    pub fn users(&mut self, realms: &[RealmLayers]) -> Users {
         let mut users = Users::default();
         let list = At::Root.key("users");
         let rewrites = self.endpoints().any(|endpoint| endpoint.mode == Some(ModeName::Rewrite));
@@ -58,6 +58,13 @@ impl<'a> Resolver<'a> {
                 self.report.missing(
                     at.key("password"),
                     "an issue endpoint needs the user's password; add it",
+                );
+            }
+            // RFC 9700 §4.15.
+            if issues && realms.iter().any(|layers| layers.realm.clients.get(name).is_some()) {
+                self.report.warn(
+                    at.key("name"),
+                    "a client has this name too, so a token's sub does not tell them apart",
                 );
             }
             let password = user
@@ -94,7 +101,10 @@ impl<'a> Resolver<'a> {
             (self.endpoints().filter(|endpoint| endpoint.policy.as_ref() == policy))
                 .filter_map(|endpoint| endpoint.mode)
                 .collect();
-        let needs_secret = modes.contains(&ModeName::Issue) && !modes.contains(&ModeName::Rewrite);
+        let authenticates = |mode: &ModeName| {
+            matches!(mode, ModeName::Issue | ModeName::Introspect | ModeName::Revoke)
+        };
+        let needs_secret = modes.iter().any(authenticates) && !modes.contains(&ModeName::Rewrite);
         let list = at.key("clients");
         for (index, written) in clients.iter().flatten().enumerate() {
             let at = list.index(index);
@@ -105,6 +115,7 @@ impl<'a> Resolver<'a> {
                     "this has no effect in a policy; move it to the policy's token",
                 );
             }
+            self.check_client(written, &at);
             let own = (
                 written.response.as_deref(),
                 written.scope.as_ref(),
@@ -129,6 +140,7 @@ impl<'a> Resolver<'a> {
                     .grants
                     .as_ref()
                     .map(|grants| self.client_grants(grants, written, &at.key("grants"))),
+                can_introspect: written.can_introspect.unwrap_or(false),
                 layer,
             };
             if !realm.clients.insert(id, client) {
@@ -140,6 +152,31 @@ impl<'a> Resolver<'a> {
             realm: Rc::new(realm),
             policy: self.layer(at, None, None, token),
             clients: layers,
+        }
+    }
+
+    fn check_client(&mut self, client: &file::Client, at: &At) {
+        if client.public == Some(true) && client.can_introspect == Some(true) {
+            self.report.error(
+                at.key("can_introspect"),
+                "anyone can name a public client; give this one a secret",
+            );
+        }
+        let refreshes = client
+            .token
+            .as_ref()
+            .and_then(|token| token.refresh.as_ref())
+            .is_some_and(|switch| switch.0.is_some());
+        if refreshes
+            && client
+                .grants
+                .as_ref()
+                .is_some_and(|grants| grants.iter().all(|it| it.0 != grant::REFRESH_TOKEN))
+        {
+            self.report.warn(
+                at.key("token").key("refresh"),
+                "this has no effect unless grants lists refresh_token",
+            );
         }
     }
 

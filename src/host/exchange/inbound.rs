@@ -7,14 +7,15 @@ use proxy_wasm::types::Action;
 use super::{Exchange, Stage, rewrite_of};
 use crate::{
     Error,
-    endpoint::{Mode, Service},
+    endpoint::Mode,
     host::{
         holding::Wait,
         proxy::{Proxy, Side},
+        task::Task,
     },
-    issue,
     request::{self, Head, Headers, Request},
     rewrite::{Edit, Rewrite},
+    service::Context,
     time::Timestamp,
 };
 
@@ -121,8 +122,19 @@ impl Exchange {
         let endpoint = Rc::clone(&self.endpoint);
         match &endpoint.mode {
             Mode::Rewrite(rewrite) => self.forward(rewrite, head, &request, arrival),
-            Mode::Serve(Service::Issue) => {
-                self.answer(issue::answer(&self.worker.config, &endpoint, &request, &Proxy))
+            &Mode::Serve(service) => {
+                let worker = Rc::clone(&self.worker);
+                let task = Task::new(async move {
+                    let context = Context {
+                        config: &worker.config,
+                        endpoint: &endpoint,
+                        request: &request,
+                        platform: &Proxy,
+                    };
+                    service.answer(context).await
+                });
+                self.run(task, None);
+                Action::Pause
             }
             Mode::Publish(document) => self.answer(Ok(document.clone())),
         }

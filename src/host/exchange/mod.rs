@@ -3,19 +3,21 @@
 mod inbound;
 mod outbound;
 
-use std::{mem, rc::Rc};
+use std::{mem, rc::Rc, task::Poll};
 
-use log::{debug, error};
+use log::debug;
 use proxy_wasm::types::Action;
 
 use super::{
     holding::Wait,
     proxy,
+    task::{Awaited, Task},
     worker::{Pace, Worker},
 };
 use crate::{
     Error,
     endpoint::{Endpoint, Mode},
+    platform::CallReply,
     request::Head,
     response::Reply,
     rewrite::{Expectation, Rewrite},
@@ -41,6 +43,8 @@ enum Stage {
         head: Head,
         wait: Wait,
     },
+    /// The answer waits for the store.
+    Working(Task),
     Forwarded(Expectation),
     ReadingResponse(outbound::Pending),
     /// An error has taken the place of the response's body, and the rest of that is dropped.
@@ -57,6 +61,7 @@ impl Exchange {
         match &self.stage {
             Stage::ReadingRequest { wait, .. }
             | Stage::ReadingResponse(outbound::Pending { wait, .. }) => wait.pace(),
+            Stage::Working(Task { awaited: Awaited::Tick, .. }) => Pace::Quick,
             _ => Pace::Stopped,
         }
     }
@@ -65,7 +70,27 @@ impl Exchange {
         match mem::take(&mut self.stage) {
             Stage::ReadingRequest { head, wait } => self.watch_request(head, wait, now),
             Stage::ReadingResponse(pending) => self.watch_response(pending, now),
+            Stage::Working(task) if task.awaited == Awaited::Tick => self.run(task, None),
             other => self.stage = other,
+        }
+    }
+
+    pub fn awaits_call(&self, token: u32) -> bool {
+        matches!(&self.stage, Stage::Working(task) if task.awaited == Awaited::Call(token))
+    }
+
+    pub fn on_call_reply(&mut self, token: u32, reply: Option<CallReply>) {
+        if self.awaits_call(token)
+            && let Stage::Working(task) = mem::take(&mut self.stage)
+        {
+            self.run(task, reply);
+        }
+    }
+
+    fn run(&mut self, mut task: Task, reply: Option<CallReply>) {
+        match task.resume(reply) {
+            Poll::Ready(result) => _ = self.answer(result),
+            Poll::Pending => self.enter(Stage::Working(task)),
         }
     }
 
@@ -80,25 +105,22 @@ impl Exchange {
         Action::Pause
     }
 
+    /// The description stays out of the log, since it may quote the request.
     fn error_reply(&self, error: &Error) -> Reply {
-        log(&self.endpoint.path, error);
+        let path = &self.endpoint.path;
+        match &error.detail {
+            Some(detail) => self.worker.log_fault(format!("{path}: {detail}")),
+            None => debug!("tokenwright: {path}: {} {}", error.status, error.code.as_str()),
+        }
         error.reply()
     }
 }
 
 /// Refuses a request that belongs to no one endpoint.
 pub fn refuse(error: &Error) -> Action {
-    log("no endpoint", error);
+    debug!("tokenwright: no endpoint: {} {}", error.status, error.code.as_str());
     proxy::send(&error.reply());
     Action::Pause
-}
-
-/// The description stays out of the log, since it may quote the request.
-fn log(place: &str, error: &Error) {
-    match &error.detail {
-        Some(detail) => error!("tokenwright: {place}: {detail}"),
-        None => debug!("tokenwright: {place}: {} {}", error.status, error.code.as_str()),
-    }
 }
 
 fn rewrite_of(endpoint: &Endpoint) -> Option<&Rewrite> {

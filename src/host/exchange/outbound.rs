@@ -29,7 +29,7 @@ const STALE: [&str; 8] = [
     "expires",
 ];
 
-const CURE: &str = "the route answered before the request's body arrived, because this proxy does not hold headers; \
+const CURE: &str = "the route answered before the filter could, because this proxy does not hold headers; \
                     set allow_on_headers_stop_iteration in the plugin's config, or put Envoy's buffer filter after this one";
 
 /// A success whose body is being collected.
@@ -44,6 +44,7 @@ impl Exchange {
         match mem::replace(&mut self.stage, Stage::Passing) {
             Stage::Forwarded(expectation) => self.on_upstream_headers(expectation, end_of_stream),
             Stage::ReadingRequest { wait, .. } => self.on_early_response(wait.has_headers()),
+            Stage::Working(_) => self.on_early_response(self.worker.holding.holds()),
             other => {
                 self.stage = other;
                 Action::Continue

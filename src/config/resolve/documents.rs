@@ -1,0 +1,63 @@
+//! The public documents, which are written once at load.
+
+use super::{Resolver, principals::RealmLayers};
+use crate::{
+    config::{
+        file::{self, ModeName},
+        read::At,
+    },
+    endpoint::grant,
+    keys,
+    lifecycle::metadata::{self, Offer},
+    response::Reply,
+};
+
+impl<'a> Resolver<'a> {
+    pub fn jwks(&mut self, at: &At) -> Reply {
+        if self.file.keys.iter().flatten().filter_map(|key| key.algorithm).all(|it| it.is_hmac()) {
+            self.report.warn(at, "there is no public key to show; HMAC keys are never published");
+        }
+        Reply::public(keys::jwks(&self.keys))
+    }
+
+    /// It names the realm's first endpoint of each kind that has a path without `*`.
+    pub fn metadata(&mut self, layers: &RealmLayers<'a>, at: &At) -> Reply {
+        let issuer = self.file.issuer.as_deref().unwrap_or_default();
+        if metadata::origin(issuer).is_none() {
+            self.report.missing(
+                "issuer",
+                "metadata needs an issuer that is a URL, such as \"https://auth.example.com\"",
+            );
+        }
+        let realm = &layers.realm;
+        let first = |mode| {
+            let is_ours = |it: &&file::Endpoint| {
+                it.mode == Some(mode) && (it.policy == realm.policy || mode == ModeName::Jwks)
+            };
+            self.endpoints()
+                .filter(is_ours)
+                .find(|it| it.path.as_ref().is_some_and(|path| !path.contains('*')))
+        };
+        let path = |mode| first(mode).and_then(|endpoint| endpoint.path.as_deref());
+        let is_usable = |grant: &&str| {
+            realm.clients.all().any(|client| client.may_use(grant))
+                && (*grant != grant::PASSWORD || self.file.users.iter().flatten().next().is_some())
+        };
+        let offered = first(ModeName::Issue).map(|endpoint| self.offered_grants(endpoint, layers));
+        let offer = Offer {
+            token: path(ModeName::Issue),
+            introspection: path(ModeName::Introspect),
+            revocation: path(ModeName::Revoke),
+            jwks: path(ModeName::Jwks),
+            grants: offered.into_iter().flatten().filter(is_usable).collect(),
+            has_public_clients: realm.clients.all().any(|client| client.is_public()),
+        };
+        if offer.token.is_none() {
+            self.report.warn(
+                at,
+                "there is no issue endpoint with the same policy and a fixed path to describe",
+            );
+        }
+        Reply::public(metadata::document(issuer, &offer))
+    }
+}

@@ -1,0 +1,94 @@
+//! Using a refresh token up (RFC 9700 §4.14.2).
+//!
+//! A write to etcd that times out may still be applied, even much later. If that counted as a use,
+//! the client's retry after an outage would look like theft and end its family. So a rotation is
+//! first claimed, and confirmed only once it is sure to be answered. A claim that stays unconfirmed
+//! gave nobody a token, and the old one still works.
+
+use crate::{
+    Error,
+    store::{FamilyId, Record, Session, unavailable},
+    time::Timestamp,
+};
+
+/// Losing a race leads to another branch, so a request goes round only a few times.
+const MAX_RACES: usize = 16;
+
+pub struct Rotation {
+    /// That of the token presented.
+    pub generation: u32,
+    pub grace: u64,
+    /// When the tokens of this response will have expired.
+    pub expires_at: Timestamp,
+}
+
+enum Use {
+    First,
+    /// The client's answer was lost. It gets another token of the current generation.
+    Retry,
+    /// Another request has claimed this rotation, and may be about to confirm it.
+    InDoubt,
+    Reuse,
+}
+
+impl Rotation {
+    /// Whether the token is accepted.
+    pub async fn apply(&self, session: Session<'_>, family: FamilyId) -> Result<bool, Error> {
+        let mut races = 0;
+        while races < MAX_RACES {
+            let Some(record) = session.read(family).await? else { return Ok(false) };
+            let claim = match self.classify(&record, session) {
+                Use::Retry => record,
+                Use::Reuse => return session.end(family).await.map(|()| false),
+                Use::InDoubt => {
+                    session.wait().await?;
+                    continue;
+                }
+                Use::First => {
+                    let claim = Record {
+                        generation: self.generation.saturating_add(1),
+                        rotated_at: session.now,
+                        expires_at: self.expires_at.max(record.expires_at),
+                        confirmed: session.timeout().is_none(),
+                    };
+                    if !session.swap(family, record, claim).await? {
+                        races += 1;
+                        continue;
+                    }
+                    claim
+                }
+            };
+            if !claim.confirmed {
+                // The client gets its token whatever comes of this, so a late write is true too. If
+                // the write is lost, the old token works until the new one is used.
+                let _ = session
+                    .renewed()
+                    .swap(family, claim, Record { confirmed: true, ..claim })
+                    .await;
+            }
+            return Ok(true);
+        }
+        Err(unavailable("other requests kept changing a token family"))
+    }
+
+    fn classify(&self, record: &Record, session: Session) -> Use {
+        let age = session.renewed().now.since(record.rotated_at);
+        // One timeout for the claim and one for its confirmation.
+        let longest_rotation = 2 * session.timeout().unwrap_or(0);
+        match record.generation.checked_sub(self.generation) {
+            Some(0) => Use::First,
+            Some(1) if age < self.grace => Use::Retry,
+            Some(1) if !record.confirmed && age < longest_rotation => Use::InDoubt,
+            Some(1) if !record.confirmed => Use::First,
+            Some(_) => Use::Reuse,
+            // Only this issuer can have sealed it, so it is the store that is behind. etcd before
+            // 3.5.5 can lose its last writes when it is killed, and any can be restored.
+            None => {
+                log::warn!(
+                    "tokenwright: a refresh token is newer than its record; the store has lost writes"
+                );
+                Use::First
+            }
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! The authorization server's metadata (RFC 8414).
+
+use serde_json::{Map, Value};
+
+/// What is configured for one realm, with each endpoint as its path.
+pub struct Offer<'a> {
+    pub token: Option<&'a str>,
+    pub introspection: Option<&'a str>,
+    pub revocation: Option<&'a str>,
+    pub jwks: Option<&'a str>,
+    pub grants: Vec<&'a str>,
+    pub has_public_clients: bool,
+}
+
+/// The scheme and authority of an issuer that RFC 8414 §2 allows, or of its plain HTTP twin.
+pub fn origin(issuer: &str) -> Option<&str> {
+    let rest = issuer.strip_prefix("https://").or_else(|| issuer.strip_prefix("http://"))?;
+    let authority =
+        rest.split('/').next().filter(|it| !it.is_empty() && !issuer.contains(['?', '#', ' ']))?;
+    issuer.get(..issuer.len() - rest.len() + authority.len())
+}
+
+pub fn document(issuer: &str, offer: &Offer) -> Vec<u8> {
+    let url = |path: &str| Value::from([origin(issuer).unwrap_or_default(), path].concat());
+    let mut members = Map::new();
+    members.insert("issuer".into(), issuer.into());
+    // The RFC requires this, and forbids it to be empty. There is no authorization endpoint.
+    members.insert("response_types_supported".into(), ["none"].into());
+    members.insert("grant_types_supported".into(), offer.grants.clone().into());
+    members.extend(offer.jwks.map(|path| ("jwks_uri".into(), url(path))));
+    for (name, path, takes_public) in [
+        ("token", offer.token, true),
+        ("introspection", offer.introspection, false),
+        ("revocation", offer.revocation, true),
+    ] {
+        let Some(path) = path else { continue };
+        let mut methods = vec!["client_secret_basic", "client_secret_post"];
+        methods.extend((takes_public && offer.has_public_clients).then_some("none"));
+        members.insert(format!("{name}_endpoint"), url(path));
+        members.insert(format!("{name}_endpoint_auth_methods_supported"), methods.into());
+    }
+    Value::from(members).to_string().into()
+}

@@ -1,0 +1,74 @@
+//! What can be done with a token after its issue, and the document that says where.
+
+mod introspect;
+pub mod metadata;
+mod revoke;
+
+pub use introspect::introspect;
+pub use revoke::revoke;
+
+use crate::{
+    Config,
+    issue::{Claims, OpaqueToken, RefreshToken},
+    keys,
+    principal::{Client, Realm},
+    store::FamilyId,
+    time::Timestamp,
+};
+
+/// A token that this issuer made. It may have expired or been revoked.
+pub enum Presented {
+    Access(OpaqueToken<'static>),
+    Refresh(RefreshToken),
+}
+
+/// Whose a token is.
+struct Holder<'a> {
+    policy: Option<&'a str>,
+    client: &'a str,
+    user: Option<&'a str>,
+    family: Option<FamilyId>,
+    expires_at: Timestamp,
+}
+
+impl Presented {
+    /// Every format names itself, so `token_type_hint` is not needed to find a token.
+    pub fn open(token: &str, config: &Config) -> Option<Self> {
+        let Config { keys, issuer, .. } = config;
+        let jwt = || {
+            let claims =
+                keys::verify_jwt::<Claims>(token, keys).filter(|claims| claims.iss == *issuer)?;
+            let expires_at =
+                claims.exp.map_or(Timestamp::NEVER, |exp| Timestamp(exp.saturating_mul(1000)));
+            Some(OpaqueToken { has_user: claims.sub != claims.client_id, expires_at, claims })
+        };
+        let refresh = keys::unseal(token, keys, issuer).map(Self::Refresh);
+        refresh.or_else(|| keys::unseal(token, keys, issuer).or_else(jwt).map(Self::Access))
+    }
+
+    fn holder(&self) -> Holder<'_> {
+        match self {
+            Self::Access(OpaqueToken { claims, has_user, expires_at }) => Holder {
+                policy: claims.tw_policy.as_deref(),
+                client: &claims.client_id,
+                user: has_user.then_some(&claims.sub),
+                family: claims.tw_family,
+                expires_at: *expires_at,
+            },
+            Self::Refresh(token) => Holder {
+                policy: token.policy.as_deref(),
+                client: &token.client,
+                user: token.user.as_deref(),
+                family: token.family,
+                expires_at: token.expires_at,
+            },
+        }
+    }
+}
+
+impl Holder<'_> {
+    fn is_open_to(&self, caller: &Client, realm: &Realm) -> bool {
+        self.policy == realm.policy.as_deref()
+            && (caller.can_introspect || self.client == caller.principal.name)
+    }
+}

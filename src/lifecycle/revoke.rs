@@ -1,0 +1,28 @@
+//! Token revocation (RFC 7009). A 200 always means that the token no longer works.
+
+use super::Presented;
+use crate::{
+    error::{Code, Error},
+    response::Reply,
+    service::Context,
+};
+
+pub async fn revoke(context: Context<'_>) -> Result<Reply, Error> {
+    let caller = context.authenticate()?;
+    let done = Reply::private(200, b"{}".to_vec());
+    // RFC 7009 §2.2: an invalid token is no error.
+    let Some(token) = Presented::open(context.request.require("token")?, context.config) else {
+        return Ok(done);
+    };
+    let (holder, now) = (token.holder(), context.platform.now());
+    if !holder.is_open_to(caller, &context.endpoint.realm) {
+        return Err(Code::UnauthorizedClient.because("the token was issued to another client"));
+    }
+    match context.session(now).zip(holder.family) {
+        // Even if this token has expired: logging out with a stale one ends the family all the same.
+        Some((session, family)) => session.end(family).await.map(|()| done),
+        None if now >= holder.expires_at => Ok(done),
+        None => Err(Code::UnsupportedTokenType
+            .because("this token has no record, so it is valid until it expires")),
+    }
+}

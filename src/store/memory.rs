@@ -1,0 +1,168 @@
+//! The store in Envoy's shared data.
+//!
+//! A key there can never be deleted, so records live in a fixed number of pages. A family's id
+//! names its page, which makes a refresh one lookup however full the store is.
+
+use std::cell::Cell;
+
+use super::{
+    FamilyId, Owner, Record, Session,
+    record::{VERSION, unknown_format},
+    unavailable,
+};
+use crate::{Error, principal::digest, time::Timestamp};
+
+const PAGE_SLOTS: u32 = 64;
+const ID: usize = 16;
+const OWNER: usize = 8;
+const ENTRY: usize = ID + OWNER + Record::SIZE;
+
+/// A client stops taking slots once it has this many for each that is free: at about four fifths
+/// of an empty store, and at four fifths of what the others left.
+const SLOTS_PER_FREE: usize = 4;
+
+/// Pages tried for a new family while the store is known to be about full.
+const QUICK_SEARCH: u32 = 16;
+
+/// Each failed attempt means that another worker succeeded, so this is never reached in practice.
+const ATTEMPTS: usize = 1000;
+
+pub struct Memory {
+    prefix: String,
+    capacity: u32,
+    /// More than one client holds families, so none may take all the room.
+    is_contended: bool,
+    next_page: Cell<u32>,
+    no_full_search_until: Cell<Timestamp>,
+}
+
+type Entry = [u8; ENTRY];
+
+impl Memory {
+    pub fn new(prefix: String, capacity: u32, is_contended: bool) -> Self {
+        Self {
+            prefix,
+            capacity,
+            is_contended,
+            next_page: Cell::new(0),
+            no_full_search_until: Cell::default(),
+        }
+    }
+
+    /// Takes the pages in turn, which fills them evenly and finds the oldest records expired.
+    pub(super) fn create(
+        &self,
+        session: Session,
+        owner: Owner,
+        record: Record,
+    ) -> Result<FamilyId, Error> {
+        let name = format!("{}\0{}", owner.policy.unwrap_or_default(), owner.client);
+        let digest = digest(name.as_bytes());
+        let tag = &digest[..OWNER];
+        let mut id: [u8; ID] = session.platform.random()?;
+        let pages = self.capacity.div_ceil(PAGE_SLOTS);
+        let searches_all = session.now >= self.no_full_search_until.get();
+        for _ in 0..if searches_all { pages } else { pages.min(QUICK_SEARCH) } {
+            let page = self.next_page.replace((self.next_page.get() + 1) % pages);
+            [id[0], id[1], id[2], id[3]] = page.to_be_bytes();
+            let slots = (self.capacity - page * PAGE_SLOTS).min(PAGE_SLOTS) as usize;
+            let created = self.change(session, FamilyId(id), |entries| {
+                entries.retain(|entry| {
+                    record_of(entry).is_some_and(|record| session.now < record.expires_at)
+                });
+                let admitted = self.admits(entries, slots, tag);
+                if admitted {
+                    entries.extend(Entry::try_from([&id[..], tag, &record.to_bytes()].concat()));
+                }
+                admitted
+            })?;
+            if created {
+                return Ok(FamilyId(id));
+            }
+        }
+        if searches_all {
+            // Fruitless searches get a twentieth of the worker's time at most.
+            let now = session.platform.now();
+            self.no_full_search_until.set(now.plus(20 * now.since(session.now).max(5)));
+        }
+        Err(unavailable("the store is full, or a client has used its share; raise store.capacity"))
+    }
+
+    pub(super) fn read(&self, session: Session, id: FamilyId) -> Result<Option<Record>, Error> {
+        let (page, _) = session.platform.shared(&self.key(id));
+        Ok(entries(&page)?.iter().find(|entry| entry.starts_with(&id.0)).and_then(record_of))
+    }
+
+    pub(super) fn swap(
+        &self,
+        session: Session,
+        id: FamilyId,
+        old: Record,
+        new: Record,
+    ) -> Result<bool, Error> {
+        self.change(session, id, |entries| {
+            let found = entries
+                .iter_mut()
+                .find(|entry| entry.starts_with(&id.0) && record_of(entry) == Some(old));
+            found.map(|entry| entry[ID + OWNER..].copy_from_slice(&new.to_bytes())).is_some()
+        })
+    }
+
+    pub(super) fn end(&self, session: Session, id: FamilyId) -> Result<(), Error> {
+        let remove = |entries: &mut Vec<Entry>| {
+            entries
+                .iter()
+                .position(|entry| entry.starts_with(&id.0))
+                .map(|at| entries.swap_remove(at))
+                .is_some()
+        };
+        self.change(session, id, remove).map(drop)
+    }
+
+    fn admits(&self, entries: &[Entry], slots: usize, owner: &[u8]) -> bool {
+        let Some(free_after) = slots.checked_sub(entries.len() + 1) else { return false };
+        let own = entries.iter().filter(|entry| entry[ID..].starts_with(owner)).count();
+        !self.is_contended || own == 0 || own < SLOTS_PER_FREE * free_after
+    }
+
+    /// Atomically applies `edit` to a family's page, if it returns true.
+    fn change(
+        &self,
+        session: Session,
+        id: FamilyId,
+        edit: impl Fn(&mut Vec<Entry>) -> bool,
+    ) -> Result<bool, Error> {
+        let key = self.key(id);
+        for _ in 0..ATTEMPTS {
+            let (page, revision) = session.platform.shared(&key);
+            let mut entries = entries(&page)?.to_vec();
+            if !edit(&mut entries) {
+                return Ok(false);
+            }
+            if session.platform.swap_shared(
+                &key,
+                &[&[VERSION], entries.as_flattened()].concat(),
+                revision,
+            ) {
+                return Ok(true);
+            }
+        }
+        Err(unavailable("the workers kept changing the same page of the store"))
+    }
+
+    fn key(&self, FamilyId([a, b, c, d, ..]): FamilyId) -> String {
+        format!("{}page/{}", self.prefix, u32::from_be_bytes([a, b, c, d]))
+    }
+}
+
+fn entries(page: &[u8]) -> Result<&[Entry], Error> {
+    match page.split_first().map(|(version, entries)| (*version, entries.as_chunks())) {
+        None => Ok(&[]),
+        Some((VERSION, (entries, []))) => Ok(entries),
+        Some(_) => Err(unknown_format()),
+    }
+}
+
+fn record_of(entry: &Entry) -> Option<Record> {
+    Record::from_bytes(&entry[ID + OWNER..])
+}

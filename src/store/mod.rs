@@ -1,0 +1,110 @@
+//! One small record for each token family. It holds no token and no secret, and a family without
+//! a record is invalid.
+
+mod etcd;
+mod memory;
+mod record;
+
+pub use etcd::{Etcd, Login};
+pub use memory::Memory;
+pub use record::{FamilyId, Record};
+
+use crate::{
+    Platform,
+    error::{Code, Error},
+    time::Timestamp,
+};
+
+pub enum Store {
+    Memory(Memory),
+    Etcd(Etcd),
+}
+
+/// One request's dealings with the store, which share one deadline.
+#[derive(Clone, Copy)]
+pub struct Session<'a> {
+    store: &'a Store,
+    platform: &'a dyn Platform,
+    /// When the request began to use the store.
+    pub now: Timestamp,
+}
+
+/// The client that a family counts against.
+pub struct Owner<'a> {
+    pub policy: Option<&'a str>,
+    pub client: &'a str,
+}
+
+impl Store {
+    pub fn session<'a>(&'a self, platform: &'a dyn Platform, now: Timestamp) -> Session<'a> {
+        Session { store: self, platform, now }
+    }
+}
+
+impl Session<'_> {
+    pub async fn create(self, owner: Owner<'_>, record: Record) -> Result<FamilyId, Error> {
+        match self.store {
+            Store::Memory(memory) => memory.create(self, owner, record),
+            // Boxed, so that requests that never reach etcd do not carry room for its state.
+            Store::Etcd(etcd) => Box::pin(etcd.create(self, record)).await,
+        }
+    }
+
+    /// `None` if the family has ended or expired.
+    pub async fn read(self, id: FamilyId) -> Result<Option<Record>, Error> {
+        let record = match self.store {
+            Store::Memory(memory) => memory.read(self, id)?,
+            Store::Etcd(etcd) => Box::pin(etcd.read(self, id)).await?,
+        };
+        Ok(record.filter(|record| self.now < record.expires_at))
+    }
+
+    /// Atomically puts `new` in the place of `old`. False if the record is no longer `old`. After
+    /// an error the change may or may not have been made.
+    pub async fn swap(self, id: FamilyId, old: Record, new: Record) -> Result<bool, Error> {
+        match self.store {
+            Store::Memory(memory) => memory.swap(self, id, old, new),
+            Store::Etcd(etcd) => Box::pin(etcd.swap(self, id, old, new)).await,
+        }
+    }
+
+    pub async fn end(self, id: FamilyId) -> Result<(), Error> {
+        match self.store {
+            Store::Memory(memory) => memory.end(self, id),
+            Store::Etcd(etcd) => Box::pin(etcd.end(self, id)).await,
+        }
+    }
+
+    /// How long one session may take. `None` for a store that answers at once and for certain.
+    pub fn timeout(self) -> Option<u64> {
+        match self.store {
+            Store::Memory(_) => None,
+            Store::Etcd(etcd) => Some(etcd.timeout),
+        }
+    }
+
+    /// A session with a fresh deadline.
+    pub fn renewed(self) -> Self {
+        Self { now: self.platform.now(), ..self }
+    }
+
+    /// Gives another request a moment to finish, if there is time.
+    pub async fn wait(self) -> Result<(), Error> {
+        self.time_left()?;
+        self.platform.nap().await;
+        Ok(())
+    }
+
+    fn time_left(self) -> Result<u64, Error> {
+        match self.now.plus(self.timeout().unwrap_or(0)).since(self.platform.now()) {
+            0 => Err(unavailable("the store took longer than store.timeout")),
+            left => Ok(left),
+        }
+    }
+}
+
+pub fn unavailable(detail: impl Into<String>) -> Error {
+    Code::TemporarilyUnavailable
+        .because("the token store is unavailable; try again")
+        .detail(detail.into())
+}
