@@ -1,7 +1,5 @@
 """Finding out whether Envoy holds headers, and what each kind of host gives."""
 
-import time
-
 import pytest
 
 from harness import WIRES, Answer, Envoy, Wire, eventually, issuing
@@ -31,10 +29,7 @@ def envoy(host):
 
 def afresh(envoy, **settings):
     """Loads the configuration anew, so that the next request is the worker's first."""
-    marker = str(time.time_ns())
-    endpoints = [*CONFIG["endpoints"], {"path": f"/{marker}", "mode": "jwks"}]
-    envoy.reconfigure(CONFIG | settings | {"endpoints": endpoints})
-    eventually(lambda: "keys" in envoy.send("GET", f"/{marker}").json)
+    envoy.update(CONFIG | settings)
     envoy.upstream.reset()
     return len(envoy.log)
 

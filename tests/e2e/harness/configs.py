@@ -22,6 +22,20 @@ def issuing(**overrides):
     }
 
 
+def service(**overrides):
+    """A whole token service, whose user `ada` gets refresh tokens."""
+    whole = {
+        "token": {"refresh": {}},
+        "users": [{"name": "ada", "password": SECRET, "roles": ["read", "write"]}],
+        "endpoints": [
+            {"path": "/token", "mode": "issue"},
+            {"path": "/introspect", "mode": "introspect"},
+            {"path": "/revoke", "mode": "revoke"},
+        ],
+    }
+    return issuing(**whole | overrides)
+
+
 def claims(token):
     """The verified claims of a token that the key of `issuing` signed."""
     return jwt.decode(token, HMAC_KEY, algorithms=["HS256"], options={"verify_aud": False})

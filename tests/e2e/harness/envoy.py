@@ -130,10 +130,7 @@ class Envoy:
         addresses = {"upstream": seen_as / "upstream.sock", "dead": seen_as / "nobody.sock"}
         all_clusters = [cluster(*named) for named in (addresses | (clusters or {})).items()]
         all_clusters.append(cluster("http2", addresses["upstream"], http2_protocol_options={}))
-        if not self._in_compose:
-            all_clusters.append(cluster("self", self.port))
-        else:
-            all_clusters.append(cluster("self", 10000))
+        all_clusters.append(cluster("self", 10000 if self._in_compose else self.port))
         self.reconfigure(config, filters)
         bootstrap = {
             "node": {"id": "test", "cluster": "test"},
@@ -185,6 +182,20 @@ class Envoy:
             listener["connection_balance_config"] = {"exact_balance": {}}
         (self.folder / "next.json").write_text(json.dumps({"resources": [listener]}))
         (self.folder / "next.json").rename(self.folder / "listeners.json")
+
+    def update(self, config):
+        """Reconfigures a running Envoy, and waits until it has taken the change."""
+        marker = f"/{time.time_ns()}"
+        self.reconfigure(
+            config | {"endpoints": [*config["endpoints"], {"path": marker, "mode": "jwks"}]}
+        )
+        probe = {"x-route": "direct"}
+        eventually(
+            lambda: all(
+                b"keys" in self.send("GET", marker, probe).body for _ in range(2 * self.workers)
+            ),
+            30,
+        )
 
     def start(self):
         if self._in_compose:
@@ -250,6 +261,19 @@ class Envoy:
         if user:
             form |= {"grant_type": "password", "username": user, "password": password}
         return self.post(path, form, **options)
+
+    def refresh(self, token, scope=None, path="/token", **options):
+        form = {"grant_type": "refresh_token", "refresh_token": token, "scope": scope}
+        return self.post(path, form, **options)
+
+    def is_active(self, token):
+        return self.post("/introspect", {"token": token}).json["active"]
+
+    @property
+    def memory(self):
+        """The resident size, in MB."""
+        status = Path(f"/proc/{self._process.pid}/status").read_text()
+        return int(re.search(r"VmRSS:\s+(\d+)", status)[1]) / 1000
 
     def _is_ready(self):
         if self._process.poll() is not None or "config update rejected" in self.log:
