@@ -40,6 +40,8 @@ section! {
         clients: Vec<Client>,
         /// The users of the password grant, for all endpoints.
         users: Vec<User>,
+        /// Limits on checking password hashes.
+        passwords: Passwords,
         /// Named sets of clients, for endpoints that name one.
         policies: BTreeMap<String, Policy>,
         /// The shape of token responses.
@@ -216,6 +218,16 @@ section! {
         expires_at: Timestamp,
         /// The addresses or CIDR ranges that the user may call from. Default: any.
         allowed_ips: OneOrMany<IpNet>,
+    }
+}
+
+section! {
+    /// Limits on checking password hashes, each of which blocks a worker.
+    Passwords {
+        /// The share of a worker's time that they may take. Past it, logins get 429. Default: 20.
+        max_worker_percent: UpTo<100>,
+        /// How long a successful login needs no new check. Default: 5m.
+        remember: Millis<0, { 60 * MINUTE }>,
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod client;
 mod password;
+mod throttle;
 mod user;
 
 use std::collections::{HashMap, HashSet};
@@ -10,6 +11,7 @@ pub use client::{Client, Credential, Realm};
 use ipnet::IpNet;
 pub use password::{Password, PasswordHash};
 use sha2::{Digest as _, Sha256};
+pub use throttle::Throttle;
 pub use user::{User, Users};
 
 use crate::{Platform, scope::Scope, time::Timestamp};

@@ -1,10 +1,8 @@
 //! Users, and authenticating them (RFC 6749 §4.3).
 
-use std::hint::black_box;
-
 use subtle::ConstantTimeEq;
 
-use super::{Digest, Directory, Password, PasswordHash, Principal, digest};
+use super::{Digest, Directory, Password, PasswordHash, Principal, Throttle, digest};
 use crate::{
     Platform,
     error::{Code, Error},
@@ -16,16 +14,25 @@ pub struct User {
     pub password: Option<Password>,
 }
 
-#[derive(Default)]
 pub struct Users {
     pub directory: Directory<User>,
     /// The users' own hashes. A failure that needed no hash checks one of these instead.
     pub decoys: Vec<PasswordHash>,
     /// Keeps secret which decoy a name gets.
     pub decoy_key: Digest,
+    pub throttle: Throttle,
 }
 
 impl Users {
+    pub fn new(throttle: Throttle) -> Self {
+        Self {
+            directory: Directory::default(),
+            decoys: Vec::new(),
+            decoy_key: Digest::default(),
+            throttle,
+        }
+    }
+
     pub fn authenticate(
         &self,
         name: &str,
@@ -39,9 +46,11 @@ impl Users {
         let decoy = self.decoy(name);
         let proven = match user.and_then(|user| user.password.as_ref()) {
             Some(Password::Plain(known)) if known.ct_eq(&given).into() => true,
-            Some(Password::Hashed(hash)) => hash.matches(password),
+            Some(Password::Hashed(hash)) => self.throttle.login(name, password, hash, platform)?,
             _ => {
-                black_box(decoy.map(|decoy| decoy.matches(password)));
+                decoy
+                    .map(|decoy| self.throttle.pretend(name, password, decoy, platform))
+                    .transpose()?;
                 false
             }
         };

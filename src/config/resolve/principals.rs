@@ -10,10 +10,10 @@ use crate::{
         file::{self, ModeName},
         read::At,
         report::nearest,
-        values::{LiteralOr, OneOrMany, Word},
+        values::{LiteralOr, MINUTE, OneOrMany, Word},
     },
     endpoint::grant,
-    principal::{Client, Credential, Password, Principal, Realm, User, Users, digest},
+    principal::{Client, Credential, Password, Principal, Realm, Throttle, User, Users, digest},
     time::Timestamp,
 };
 
@@ -47,7 +47,12 @@ impl<'a> Resolver<'a> {
     }
 
     pub fn users(&mut self, realms: &[RealmLayers]) -> Users {
-        let mut users = Users::default();
+        let passwords = self.file.passwords.as_ref();
+        let percent =
+            passwords.and_then(|it| it.max_worker_percent).map_or(20, |percent| percent.0);
+        let remember =
+            passwords.and_then(|it| it.remember).map_or(5 * MINUTE, |remember| remember.0);
+        let mut users = Users::new(Throttle::new(percent, remember));
         let list = At::Root.key("users");
         let rewrites = self.endpoints().any(|endpoint| endpoint.mode == Some(ModeName::Rewrite));
         let issues = self.endpoints().any(|endpoint| endpoint.mode == Some(ModeName::Issue));
