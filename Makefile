@@ -10,7 +10,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 PYTEST := $(VENV)/pytest -n 2 --dist loadfile
 export ENVOY OLDEST_ENVOY
 
-.PHONY: build module run run-compose test test-compose lint clean
+.PHONY: build module run run-compose test test-compose fuzz lint clean
 
 build: module
 
@@ -27,7 +27,8 @@ run-compose: module .tools/run.stamp
 
 test: build $(ENVOY) $(OLDEST_ENVOY) .tools/test.stamp
 	cargo test --locked --all-features
-	$(PYTEST)
+	cargo build --locked --all-features --example oauth2-client
+	OAUTH2_CLIENT=$(TARGET)/debug/examples/oauth2-client $(PYTEST)
 
 # Set ENVOY_IMAGE and ETCD_IMAGE to test images of your own; by default they are made from binaries.
 test-compose: build $(ENVOY) .tools/test.stamp
@@ -35,9 +36,19 @@ test-compose: build $(ENVOY) .tools/test.stamp
 	etcd=$${ETCD_IMAGE:-$$(scripts/local-image.sh etcd $(ETCD))} && \
 	ENVOY_IMAGE=$$envoy ETCD_IMAGE=$$etcd $(PYTEST) --compose
 
+FUZZ_SECONDS ?= 180
+fuzz: .tools/bin/cargo-fuzz
+	for target in request upstream_response sealed_token configuration; do \
+	  mkdir -p tests/fuzz/corpus/$$target && \
+	  RUSTC_BOOTSTRAP=1 $< run --fuzz-dir tests/fuzz --sanitizer none --debug-assertions $$target \
+	    tests/fuzz/corpus/$$target tests/fuzz/seeds/$$target -- -max_total_time=$(FUZZ_SECONDS) || exit; \
+	done
+
 lint: .tools/test.stamp
 	cargo fmt --check
 	cargo clippy --locked --all-targets --all-features -- -D warnings
+	cargo fmt --check --manifest-path tests/fuzz/Cargo.toml
+	cargo clippy --locked --manifest-path tests/fuzz/Cargo.toml --target-dir $(TARGET) -- -D warnings
 	$(VENV)/ruff format --check
 	$(VENV)/ruff check
 	$(VENV)/mypy
@@ -48,6 +59,9 @@ clean:
 
 .tools/cargo-wasm: scripts/setup-wasm.sh
 	scripts/setup-wasm.sh
+
+.tools/bin/cargo-fuzz:
+	cargo install --locked --root .tools cargo-fuzz
 
 $(VENV)/pip:
 	python3 -m venv .tools/venv

@@ -1,12 +1,18 @@
 //! The core's rules, tested natively. `tests/e2e` runs the built module in Envoy.
 #![allow(clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
+mod client_cases;
 mod configuration;
 mod formats;
+mod invariants;
 mod lifecycle;
 mod memory_store;
+mod passwords;
 mod paths;
+mod properties;
 mod refresh;
 mod scope_policy;
+mod server_cases;
+mod spellings;
 mod support;
 mod world;

@@ -9,6 +9,7 @@ use tokenwright::{
     config::Report,
     endpoint::{Endpoint, Mode},
     request::{Head, Headers, Request},
+    rewrite::{Encoding, Expectation, Reshaped, Rewrite},
     service::Context,
 };
 
@@ -112,6 +113,47 @@ impl Filter {
         Ok((head, request))
     }
 
+    /// The body that goes upstream, if it is not the client's own.
+    pub fn forward(
+        &self,
+        target: &str,
+        headers: &[(&str, &str)],
+        body: &[u8],
+    ) -> Result<Option<String>, Error> {
+        let (endpoint, rewrite) = self.rewriting(target);
+        let (head, request) = self.read(target, headers, body)?;
+        let forward = rewrite.check(&self.config, endpoint, &head, &request, &self.world)?;
+        Ok(forward
+            .parameters
+            .map(|it| String::from_utf8(rewrite.request_body(&head, &it)).unwrap()))
+    }
+
+    /// What the client gets for an upstream's success. `resolved` is the policy's result, if it ran.
+    pub fn reshape(
+        &self,
+        resolved: Option<&str>,
+        headers: &[(&str, &str)],
+        body: &[u8],
+    ) -> (u16, String) {
+        let (endpoint, rewrite) = self.rewriting("/token");
+        let expectation =
+            Expectation { layer: None, resolved: resolved.map(|it| Some(it.split(' ').collect())) };
+        let reshaped = Encoding::read(&header_map(headers)).and_then(|encoding| {
+            rewrite.reshape(endpoint, &expectation, encoding, body, &self.world)
+        });
+        let reply = match reshaped {
+            Ok(Reshaped::Token(reply) | Reshaped::UpstreamError(reply)) => reply,
+            Err(error) => error.reply(),
+        };
+        (reply.status, String::from_utf8(reply.body).unwrap())
+    }
+
+    fn rewriting(&self, target: &str) -> (&Endpoint, &Rewrite) {
+        let endpoint = self.endpoint(target);
+        let Mode::Rewrite(rewrite) = &endpoint.mode else { panic!("{target} has no upstream") };
+        (endpoint, rewrite)
+    }
+
     pub fn login(&self, scope: &str) -> Answer {
         self.post(
             "/token",
@@ -173,4 +215,10 @@ pub fn service(changes: Value) -> Value {
 
 pub fn etcd() -> Value {
     json!({"type": "etcd", "cluster": "etcd"})
+}
+
+/// A rewrite endpoint at /token with `keys` of its own.
+pub fn rewriting(mut keys: Value) -> Filter {
+    (keys["path"], keys["mode"]) = ("/token".into(), "rewrite".into());
+    Filter::new(json!({"endpoints": [keys], "users": [{"name": "ada", "roles": ["a"]}]}))
 }

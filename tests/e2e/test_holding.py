@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness import WIRES, Answer, Envoy, Wire, eventually, issuing
+from harness import BUFFER, WIRES, Answer, Envoy, Wire, eventually, issuing
 
 CONFIG = issuing(
     endpoints=[
@@ -10,13 +10,6 @@ CONFIG = issuing(
         {"path": "/rewrite", "mode": "rewrite", "request": {"allow_query": True}},
     ]
 )
-BUFFER = {
-    "name": "buffer",
-    "typed_config": {
-        "@type": "type.googleapis.com/envoy.extensions.filters.http.buffer.v3.Buffer",
-        "max_request_bytes": 65536,
-    },
-}
 DIRECT = {"x-route": "direct"}
 LATE = Wire(late=0.15)
 

@@ -2,13 +2,13 @@
 
 from .client import FORM, WIRES, Response, Wire, basic, send
 from .configs import SECRET, claims, issuing, pem, private_key, service
-from .envoy import NEWEST, ROOT, Envoy, Host, eventually, free_port, wasm_filter
+from .envoy import BUFFER, NEWEST, ROOT, Envoy, Host, eventually, free_port, wasm_filter
 from .etcd import Etcd
 from .load import flood
 from .upstream import Answer, Upstream
 
 __all__ = [
-    "FORM", "NEWEST", "ROOT", "SECRET", "WIRES", "Answer", "Envoy", "Etcd", "Host", "Response", "Upstream",
+    "BUFFER", "FORM", "NEWEST", "ROOT", "SECRET", "WIRES", "Answer", "Envoy", "Etcd", "Host", "Response", "Upstream",
     "Wire", "basic", "claims", "eventually", "flood", "free_port", "issuing", "pem", "private_key", "send", "service",
     "wasm_filter",
 ]  # fmt: skip

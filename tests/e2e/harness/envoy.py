@@ -22,6 +22,10 @@ from .upstream import Upstream
 ROOT = Path(__file__).resolve().parents[3]
 TYPES = "type.googleapis.com/envoy.extensions."
 ROUTER = {"name": "router", "typed_config": {"@type": TYPES + "filters.http.router.v3.Router"}}
+BUFFER = {
+    "name": "buffer",
+    "typed_config": {"@type": TYPES + "filters.http.buffer.v3.Buffer", "max_request_bytes": 65536},
+}
 # Any of these in Envoy's log means that the module trapped.
 VM_FAILURE = re.compile(r"panicked|Function: proxy_\w+ failed|Uncaught RuntimeError")
 

@@ -1,0 +1,154 @@
+//! What must hold for any bytes at all. The seeded property tests and the fuzz targets share these.
+
+use serde_json::{Value, json};
+use tokenwright::{config, lifecycle::Presented};
+
+use crate::support::{FORM, Filter, SECRET, rewriting, service, try_load};
+
+thread_local! {
+    static FRONT: Filter = Filter::new(json!({
+        "scope": {"on_mismatch": "lenient"},
+        "users": [{"name": "ada", "password": SECRET, "roles": ["a"]}],
+        "endpoints": [
+            {"path": "/issue", "mode": "issue", "request": {"allow_query": true}},
+            {"path": "/rewrite", "mode": "rewrite", "request": {"allow_query": true}, "grants": ["client_credentials", "password"]},
+            {"path": "/realms/*/token", "mode": "rewrite"},
+        ],
+    }));
+    static BACK: Filter = rewriting(json!({
+        "response": {"access_token": {"name": "token"}, "expires_at": {"include": true}, "add": {"v": 1}},
+        "upstream": {"fields": {"access_token": "/data/0/token", "expires_in": "/data/ttl"}, "max_body": 4096},
+    }));
+    static SERVICE: (Filter, Vec<String>) = {
+        let filter = Filter::new(service(json!({"token": {"format": "opaque", "refresh": {}}})));
+        let (login, plain) = (filter.login("a"), Filter::new(json!({})).post("/token", "app", "grant_type=client_credentials"));
+        let tokens = [login.text("access_token"), login.text("refresh_token"), plain.text("access_token")].map(Into::into);
+        (filter, tokens.into())
+    };
+}
+
+/// `data` is lines: a query, an `Authorization` header, a content type, and the body.
+/// Returns whether the request was accepted.
+pub fn request(data: &[u8]) -> bool {
+    let mut lines = data.splitn(4, |byte| *byte == b'\n');
+    let [query, authorization, content_type] =
+        [(); 3].map(|()| String::from_utf8_lossy(lines.next().unwrap_or_default()));
+    let headers = [("authorization", &*authorization), ("content-type", &*content_type)];
+    let body = lines.next().unwrap_or_default();
+    let within_roles = |scope: &str| {
+        assert!(scope.split_whitespace().all(|name| ["a", "b"].contains(&name)), "{scope}")
+    };
+    FRONT.with(|filter| {
+        let _ = filter.config.routes.find(data, Vec::new);
+        let issued = filter.send(&format!("/issue?{query}"), &headers, body);
+        within_roles(issued.1["scope"].as_str().unwrap_or_default());
+        let Ok(forwarded) = filter.forward(&format!("/rewrite?{query}"), &headers, body) else {
+            return false;
+        };
+        // What goes upstream has one reading, and that is the one that was checked.
+        let form = forwarded.unwrap();
+        assert!(
+            form.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~%=&".contains(&byte)),
+            "{form}"
+        );
+        let (_, reread) =
+            filter.read("/rewrite", &[("content-type", FORM)], form.as_bytes()).unwrap();
+        assert_eq!(reread.parameters.to_form(), form);
+        within_roles(reread.get("scope").unwrap_or_default());
+        true
+    })
+}
+
+/// Returns whether a token was delivered.
+pub fn upstream_response(data: &[u8]) -> bool {
+    let mut delivered = false;
+    for headers in [
+        &[][..],
+        &[("content-encoding", "deflate"), ("content-type", "text/plain; charset=iso-8859-1")],
+    ] {
+        let (status, body) = BACK.with(|filter| filter.reshape(Some("a b"), headers, data));
+        let names: Vec<String> = member_names(&body);
+        if status == 200 {
+            assert!(
+                names.iter().all(|name| names.iter().filter(|other| *other == name).count() == 1),
+                "{body}"
+            );
+            assert!(names.iter().any(|name| name == "token"), "{body}");
+            if let Ok(body) = serde_json::from_str::<Value>(&body) {
+                assert!(
+                    body["scope"]
+                        .as_str()
+                        .unwrap()
+                        .split_whitespace()
+                        .all(|name| ["a", "b"].contains(&name)),
+                    "{body}"
+                );
+            }
+            delivered = true;
+        }
+    }
+    delivered
+}
+
+/// `data` is tried as a token, and as pairs of a place and a byte to put into each real token.
+/// Returns whether anything opened, which only an unchanged token may.
+pub fn sealed_token(data: &[u8]) -> bool {
+    SERVICE.with(|(filter, tokens)| {
+        let edited = tokens.iter().map(|token| {
+            let mut bytes = token.clone().into_bytes();
+            for [high, low, byte] in data.as_chunks().0 {
+                let at = usize::from(u16::from_be_bytes([*high, *low])) % bytes.len();
+                bytes[at] = *byte;
+            }
+            bytes
+        });
+        let texts =
+            edited.chain([data.to_vec()]).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        let opened: Vec<String> =
+            texts.filter(|text| Presented::open(text, &filter.config).is_some()).collect();
+        assert!(opened.iter().all(|text| tokens.contains(text)), "{opened:?}");
+        !opened.is_empty()
+    })
+}
+
+/// Returns whether the configuration loaded.
+pub fn configuration(data: &[u8]) -> bool {
+    let _ = config::parse(data);
+    let (config, report) = try_load(&String::from_utf8_lossy(data));
+    assert_eq!(config.is_some(), report.errors.is_empty());
+    // A problem is one line of the log, whatever the configuration says.
+    assert!(
+        report
+            .errors
+            .iter()
+            .chain(&report.warnings)
+            .all(|problem| !problem.to_string().contains('\n')),
+        "{report:?}"
+    );
+    config.is_some()
+}
+
+/// The names of a JSON object's members, repeats included. It panics on anything else.
+pub fn member_names(json: &str) -> Vec<String> {
+    struct Names;
+    impl<'de> serde::de::Visitor<'de> for Names {
+        type Value = Vec<String>;
+
+        fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+            formatter.write_str("an object")
+        }
+
+        fn visit_map<A: serde::de::MapAccess<'de>>(
+            self,
+            mut map: A,
+        ) -> Result<Vec<String>, A::Error> {
+            std::iter::from_fn(|| map.next_entry::<_, serde::de::IgnoredAny>().transpose())
+                .map(|entry| Ok(entry?.0))
+                .collect()
+        }
+    }
+    let mut reader = serde_json::Deserializer::from_str(json);
+    let names = serde::Deserializer::deserialize_map(&mut reader, Names).unwrap();
+    reader.end().unwrap();
+    names
+}

@@ -1,0 +1,46 @@
+"""django-oauth-toolkit as it comes, for gunicorn. Its database is the file that $DATABASE names."""
+
+import os
+
+import django
+from django.conf import settings
+from django.core.management import call_command
+from django.core.wsgi import get_wsgi_application
+from django.urls import include, path
+
+settings.configure(
+    SECRET_KEY="for-tests",
+    ALLOWED_HOSTS=["*"],
+    ROOT_URLCONF=__name__,
+    USE_TZ=True,
+    INSTALLED_APPS=["django.contrib.auth", "django.contrib.contenttypes", "oauth2_provider"],
+    DATABASES={"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": os.environ["DATABASE"]}},
+    PASSWORD_HASHERS=["django.contrib.auth.hashers.MD5PasswordHasher"],  # for speed alone
+    OAUTH2_PROVIDER={
+        "SCOPES": {name: name for name in ("read", "write", "admin")},
+        "ACCESS_TOKEN_EXPIRE_SECONDS": 3600,
+    },
+)
+django.setup()
+call_command("migrate", verbosity=0)
+
+
+def populate(secret):
+    from django.contrib.auth.models import User
+    from oauth2_provider.models import Application
+
+    user = User.objects.create_user("ada", password=secret)
+    client = Application.objects.create(
+        client_id="app",
+        client_secret=secret,
+        client_type="confidential",
+        authorization_grant_type="password",
+        user=user,
+    )
+    # The toolkit gives a client one grant type, and the tests' clients use two.
+    type(client).allows_grant_type = lambda *_: True
+
+
+populate(os.environ["SECRET"])
+urlpatterns = [path("o/", include("oauth2_provider.urls"))]
+application = get_wsgi_application()
