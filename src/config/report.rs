@@ -56,7 +56,8 @@ impl Report {
 }
 
 fn add(problems: &mut Vec<Problem>, path: String, message: String) {
-    let problem = Problem { path, message };
+    // A message may quote a name, and must still be one line of the log.
+    let problem = Problem { path, message: message.replace(char::is_control, " ") };
     if problems.len() < MAX_PROBLEMS && !problems.contains(&problem) {
         problems.push(problem);
     }
