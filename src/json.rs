@@ -45,6 +45,10 @@ pub fn string(raw: &str) -> Option<Cow<'_, str>> {
 
 /// serde_json skips over raw values without counting their depth, so it is counted here.
 pub fn too_deep(text: &str) -> bool {
+    // Finding the brackets alone is far quicker than following the strings.
+    if memchr::memchr2_iter(b'{', b'[', text.as_bytes()).nth(MAX_DEPTH).is_none() {
+        return false;
+    }
     let (mut depth, mut in_string) = (0_usize, false);
     let mut bytes = text.bytes();
     while let Some(byte) = bytes.next() {
@@ -65,7 +69,7 @@ pub struct Object(Vec<u8>);
 
 impl Object {
     pub fn new() -> Self {
-        let mut bytes = Vec::with_capacity(768);
+        let mut bytes = Vec::with_capacity(2048);
         bytes.push(b'{');
         Self(bytes)
     }

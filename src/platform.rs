@@ -19,6 +19,9 @@ pub trait Platform {
     /// Writes a shared value, unless it has changed since `revision` was read.
     fn swap_shared(&self, key: &str, value: &[u8], revision: Option<u32>) -> bool;
 
+    /// Calls one of the proxy's foreign functions. `None` if it has no such function, or it failed.
+    fn foreign(&self, name: &str, arguments: &[u8]) -> Option<Vec<u8>>;
+
     /// An HTTP call. `None` if it got no answer.
     fn call<'a>(&'a self, call: Call<'a>) -> Later<'a, Option<CallReply>>;
 

@@ -2,6 +2,7 @@
 //! panic on anything that is not UTF-8.
 
 use std::{
+    cell::RefCell,
     net::{IpAddr, SocketAddr},
     time::UNIX_EPOCH,
 };
@@ -20,6 +21,13 @@ use crate::{
     time::Timestamp,
 };
 
+/// Randomness is fetched this many bytes at a time, since each call to the proxy costs the same.
+const POOL_SIZE: usize = 1024;
+
+thread_local! {
+    static POOL: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
 pub struct Proxy;
 
 impl Platform for Proxy {
@@ -33,7 +41,16 @@ impl Platform for Proxy {
     }
 
     fn fill_random(&self, bytes: &mut [u8]) -> Result<(), Error> {
-        getrandom::fill(bytes).map_err(|_| Error::internal("the proxy gave no randomness"))
+        POOL.with_borrow_mut(|pool| {
+            if pool.len() < bytes.len() {
+                let mut fresh = vec![0; POOL_SIZE.max(bytes.len())];
+                getrandom::fill(&mut fresh)
+                    .map_err(|_| Error::internal("the proxy gave no randomness"))?;
+                *pool = fresh;
+            }
+            bytes.fill_with(|| pool.pop().unwrap_or_default());
+            Ok(())
+        })
     }
 
     fn peer(&self) -> Option<IpAddr> {
@@ -50,6 +67,10 @@ impl Platform for Proxy {
         // No revision means "always" to the proxy. An absent key takes any other, so one that is
         // never current makes the first write fail if another worker's came before it.
         hostcalls::set_shared_data(key, Some(value), revision.or(Some(u32::MAX))).is_ok()
+    }
+
+    fn foreign(&self, name: &str, arguments: &[u8]) -> Option<Vec<u8>> {
+        hostcalls::call_foreign_function(name, Some(arguments)).ok().map(Option::unwrap_or_default)
     }
 
     fn call<'a>(&'a self, call: Call<'a>) -> Later<'a, Option<CallReply>> {

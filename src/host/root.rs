@@ -2,14 +2,14 @@
 
 use std::{ffi::OsString, rc::Rc};
 
-use log::{error, warn};
+use log::{Level, error, log};
 use proxy_wasm::{
     traits::{Context, HttpContext, RootContext},
     types::ContextType,
 };
 
 use super::{proxy::Proxy, stream::Stream, task, worker::Worker};
-use crate::{Config, Platform, config::Problem, principal::digest};
+use crate::{Config, Platform, keys::Key, principal::digest};
 
 #[derive(Default)]
 pub struct Root {
@@ -34,9 +34,12 @@ impl RootContext for Root {
             error!("tokenwright: configuration refused: {problem}");
         }
         let Some(config) = config else { return false };
-        if is_news(&report.warnings) {
-            for problem in &report.warnings {
-                warn!("tokenwright: {problem}");
+        let warnings = report.warnings.iter().map(|problem| (Level::Warn, problem.to_string()));
+        let notes: Vec<_> =
+            warnings.chain(config.keys.iter().filter_map(|key| offload(key))).collect();
+        if is_news(&notes) {
+            for (level, note) in &notes {
+                log!(*level, "tokenwright: {note}");
             }
         }
         self.worker = Some(Rc::new(Worker::new(config)));
@@ -58,11 +61,31 @@ impl RootContext for Root {
     }
 }
 
-/// Every worker loads the configuration, and one telling of its warnings is enough. They are known
+/// Hands a key's work to the proxy if it can do it, and says how that went.
+fn offload(key: &Key) -> Option<(Level, String)> {
+    let placement = key.offload(&Proxy)?;
+    let place = |in_proxy| if in_proxy { "Envoy" } else { "Wasm" };
+    let (signs, verifies) = (place(placement.proxy_signs), place(placement.proxy_verifies));
+    let note = format!(
+        "key {:?} ({}) signs in {signs} and verifies in {verifies}",
+        key.id,
+        key.algorithm.name()
+    );
+    if key.algorithm.is_rsa() && !placement.proxy_signs {
+        let mend = "use Envoy 1.37 or later, or an EdDSA or ES256 key";
+        return Some((
+            Level::Warn,
+            format!("{note}, so each token blocks a worker for over 10 ms; {mend}"),
+        ));
+    }
+    Some((Level::Info, note))
+}
+
+/// Every worker loads the configuration, and one telling of its notes is enough. They are known
 /// by a digest, under one of 256 keys because shared data can never be deleted.
-fn is_news(warnings: &[Problem]) -> bool {
+fn is_news(notes: &[(Level, String)]) -> bool {
     const QUIET: u64 = 60_000;
-    let digest = digest(format!("{warnings:?}").as_bytes());
+    let digest = digest(format!("{notes:?}").as_bytes());
     let key = format!("tokenwright/warned/{}", digest[0]);
     let now = Proxy.now();
     let (told, revision) = Proxy.shared(&key);

@@ -64,7 +64,7 @@ impl Mint<'_> {
             extras: Cow::Borrowed(&settings.claims),
         };
         let access_token = match settings.format {
-            Format::Jwt => key.sign_jwt(claims)?,
+            Format::Jwt => key.sign_jwt(claims, platform)?,
             Format::Opaque => key.seal(
                 &OpaqueToken { claims, has_user: user.is_some(), expires_at },
                 &config.issuer,

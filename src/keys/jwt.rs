@@ -6,14 +6,18 @@ use jwt_compact::{AlgorithmExt, AlgorithmSignature, Claims, UntrustedToken};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::Key;
-use crate::Error;
+use crate::{Error, Platform};
 
 /// RFC 9068 §2.1.
 pub const TYPE: &str = "at+jwt";
 
 impl Key {
-    pub fn sign_jwt(&self, claims: impl Serialize) -> Result<String, Error> {
-        let jwt = Jws(self).token(&self.header, &Claims::new(claims), &());
+    pub fn sign_jwt(
+        &self,
+        claims: impl Serialize,
+        platform: &dyn Platform,
+    ) -> Result<String, Error> {
+        let jwt = Jws(self, platform).token(&self.header, &Claims::new(claims), &());
         // jwt-compact's signing cannot fail, so a failure arrives as an empty signature.
         let signed = jwt.ok().filter(|jwt| !jwt.ends_with('.'));
         signed.ok_or_else(|| Error::internal(format!("signing with key '{}' failed", self.id)))
@@ -22,18 +26,22 @@ impl Key {
 
 /// The claims of an access token that one of `keys` signed, whatever its times say. The key that
 /// `kid` names decides the algorithm; the token's own `alg` must merely agree.
-pub fn verify_jwt<T: DeserializeOwned>(token: &str, keys: &[Rc<Key>]) -> Option<T> {
+pub fn verify_jwt<T: DeserializeOwned>(
+    token: &str,
+    keys: &[Rc<Key>],
+    platform: &dyn Platform,
+) -> Option<T> {
     let token = UntrustedToken::new(token)
         .ok()
         .filter(|token| token.header().token_type.as_deref() == Some(TYPE))?;
     let key = keys.iter().find(|key| token.header().key_id.as_ref() == Some(&key.id))?;
     let (_, claims) =
-        Jws(key).validator::<serde_json::Value>(&()).validate(&token).ok()?.into_parts();
+        Jws(key, platform).validator::<serde_json::Value>(&()).validate(&token).ok()?.into_parts();
     // jwt-compact keeps the times apart from the other claims, and writing them out joins them.
     serde_json::from_slice(&serde_json::to_vec(&claims).ok()?).ok()
 }
 
-struct Jws<'a>(&'a Key);
+struct Jws<'a>(&'a Key, &'a dyn Platform);
 
 struct Signature(Vec<u8>);
 
@@ -47,11 +55,11 @@ impl jwt_compact::Algorithm for Jws<'_> {
     }
 
     fn sign(&self, (): &(), message: &[u8]) -> Signature {
-        Signature(self.0.material.sign(message).unwrap_or_default())
+        Signature(self.0.sign(message, self.1).unwrap_or_default())
     }
 
     fn verify_signature(&self, signature: &Signature, (): &(), message: &[u8]) -> bool {
-        self.0.material.verify(message, &signature.0)
+        self.0.verify(message, &signature.0, self.1)
     }
 }
 

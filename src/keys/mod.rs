@@ -2,13 +2,15 @@
 
 mod jwt;
 mod material;
+mod offload;
 mod pem;
 mod seal;
 
-use std::rc::Rc;
+use std::{cell::RefCell, rc::Rc};
 
 pub use jwt::verify_jwt;
 use material::Material;
+pub use offload::Placement;
 pub use seal::{Sealed, unseal};
 use serde_json::json;
 
@@ -44,6 +46,10 @@ impl Algorithm {
         matches!(self, Self::Hs256 | Self::Hs384 | Self::Hs512)
     }
 
+    pub fn is_rsa(self) -> bool {
+        matches!(self, Self::Rs256 | Self::Rs384 | Self::Rs512)
+    }
+
     pub const fn name(self) -> &'static str {
         match self {
             Self::Hs256 => "HS256",
@@ -65,6 +71,7 @@ pub struct Key {
     pub id: String,
     pub algorithm: Algorithm,
     material: Material,
+    offload: RefCell<offload::Offload>,
     header: jwt_compact::Header,
     cipher: chacha20poly1305::XChaCha20Poly1305,
 }
@@ -78,6 +85,7 @@ impl Key {
             id: id.to_owned(),
             algorithm,
             material,
+            offload: RefCell::default(),
             cipher: cipher.ok_or("no sealing key can be derived from this; use another key")?,
             header: jwt_compact::Header::empty().with_key_id(id).with_token_type(jwt::TYPE),
         })

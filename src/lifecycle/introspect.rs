@@ -16,7 +16,11 @@ pub async fn introspect(context: Context<'_>) -> Result<Reply, Error> {
     if caller.is_public() {
         return Err(Code::InvalidClient.because("a public client cannot introspect"));
     }
-    let body = match Presented::open(context.request.require("token")?, context.config) {
+    let body = match Presented::open(
+        context.request.require("token")?,
+        context.config,
+        context.platform,
+    ) {
         Some(token) if is_active(context, caller, &token).await? => {
             describe(&token, &context.config.issuer)
         }

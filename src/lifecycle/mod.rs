@@ -8,7 +8,7 @@ pub use introspect::introspect;
 pub use revoke::revoke;
 
 use crate::{
-    Config,
+    Config, Platform,
     issue::{Claims, OpaqueToken, RefreshToken},
     keys,
     principal::{Client, Realm},
@@ -33,11 +33,11 @@ struct Holder<'a> {
 
 impl Presented {
     /// Every format names itself, so `token_type_hint` is not needed to find a token.
-    pub fn open(token: &str, config: &Config) -> Option<Self> {
+    pub fn open(token: &str, config: &Config, platform: &dyn Platform) -> Option<Self> {
         let Config { keys, issuer, .. } = config;
         let jwt = || {
-            let claims =
-                keys::verify_jwt::<Claims>(token, keys).filter(|claims| claims.iss == *issuer)?;
+            let claims = keys::verify_jwt::<Claims>(token, keys, platform)
+                .filter(|claims| claims.iss == *issuer)?;
             let expires_at =
                 claims.exp.map_or(Timestamp::NEVER, |exp| Timestamp(exp.saturating_mul(1000)));
             Some(OpaqueToken { has_user: claims.sub != claims.client_id, expires_at, claims })

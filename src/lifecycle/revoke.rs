@@ -11,7 +11,9 @@ pub async fn revoke(context: Context<'_>) -> Result<Reply, Error> {
     let caller = context.authenticate()?;
     let done = Reply::private(200, b"{}".to_vec());
     // RFC 7009 §2.2: an invalid token is no error.
-    let Some(token) = Presented::open(context.request.require("token")?, context.config) else {
+    let Some(token) =
+        Presented::open(context.request.require("token")?, context.config, context.platform)
+    else {
         return Ok(done);
     };
     let (holder, now) = (token.holder(), context.platform.now());

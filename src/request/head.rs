@@ -63,11 +63,13 @@ pub struct Head {
     /// There is an `Authorization` header, of whatever scheme.
     pub has_authorization: bool,
     pub format: Option<Format>,
+    /// The `content-length`.
+    pub length: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
-    Form { latin1: bool, names_charset: bool },
+    Form { latin1: bool, has_parameters: bool },
     Json,
 }
 
@@ -104,7 +106,8 @@ impl Head {
                 "the body has a content-encoding; send it uncompressed",
             ));
         }
-        rules.check_size(headers.number("content-length").unwrap_or_default())?;
+        let length = headers.number("content-length");
+        rules.check_size(length.unwrap_or_default())?;
 
         let content_type = headers.single("content-type")?.filter(|_| has_body);
         let authorization = headers.single("authorization")?;
@@ -112,6 +115,7 @@ impl Head {
             path,
             query,
             unrelated_query,
+            length,
             format: content_type.map(Format::read).transpose()?,
             basic: authorization.map(Basic::read).transpose()?.flatten(),
             has_authorization: authorization.is_some(),
@@ -130,7 +134,7 @@ impl Format {
             "application/json" => Ok(Self::Json),
             "application/x-www-form-urlencoded" => Ok(Self::Form {
                 latin1: matches!(charset, Some("iso-8859-1" | "latin1")),
-                names_charset: charset.is_some(),
+                has_parameters: content_type.contains(';'),
             }),
             other => Err(unreadable_type(other)),
         }

@@ -102,16 +102,13 @@ impl Rewrite {
             let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
             edits.push((":path", Some([&head.path, mark, query.as_bytes()].concat().into())));
         }
-        if in_url.is_none() {
-            let content_type = match head.format {
-                _ if self.sends_json(head) => "application/json",
-                Some(Format::Form { names_charset: true, .. }) => {
-                    "application/x-www-form-urlencoded; charset=UTF-8"
-                }
-                _ => "application/x-www-form-urlencoded",
-            };
-            edits.push(("content-type", Some(content_type.as_bytes().into())));
-        }
+        let content_type: Option<&[u8]> = match head.format {
+            None | Some(Format::Form { has_parameters: false, .. }) => None,
+            Some(Format::Json) if self.sends_json(head) => Some(b"application/json"),
+            Some(Format::Json) => Some(b"application/x-www-form-urlencoded"),
+            Some(Format::Form { .. }) => Some(b"application/x-www-form-urlencoded; charset=UTF-8"),
+        };
+        edits.extend(content_type.map(|value| ("content-type", Some(value.into()))));
         if let Some(header) = head.basic.as_ref().and_then(|basic| basic.unambiguous_header()) {
             edits.push(("authorization", Some(header.into_bytes().into())));
         }

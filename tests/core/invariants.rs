@@ -104,8 +104,9 @@ pub fn sealed_token(data: &[u8]) -> bool {
         });
         let texts =
             edited.chain([data.to_vec()]).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-        let opened: Vec<String> =
-            texts.filter(|text| Presented::open(text, &filter.config).is_some()).collect();
+        let opened: Vec<String> = texts
+            .filter(|text| Presented::open(text, &filter.config, &filter.world).is_some())
+            .collect();
         assert!(opened.iter().all(|text| tokens.contains(text)), "{opened:?}");
         !opened.is_empty()
     })

@@ -7,6 +7,7 @@ mod formats;
 mod invariants;
 mod lifecycle;
 mod memory_store;
+mod offload;
 mod passwords;
 mod paths;
 mod properties;

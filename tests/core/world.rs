@@ -27,6 +27,8 @@ pub struct World {
     pub etcd: RefCell<BTreeMap<String, String>>,
     /// The fate of each coming call. With none left, calls work.
     pub faults: RefCell<VecDeque<Fault>>,
+    /// What every foreign function returns.
+    pub foreign_result: Option<Vec<u8>>,
     delayed: RefCell<Vec<Value>>,
     draws: Cell<u64>,
 }
@@ -106,6 +108,10 @@ impl Platform for World {
             self.shared.borrow_mut().insert(key.into(), (value.into(), revision.unwrap_or(0) + 1));
         }
         is_current
+    }
+
+    fn foreign(&self, _: &str, _: &[u8]) -> Option<Vec<u8>> {
+        self.foreign_result.clone()
     }
 
     fn call<'a>(&'a self, call: Call<'a>) -> Later<'a, Option<CallReply>> {

@@ -7,7 +7,7 @@ import time
 import jwt
 import pytest
 
-from harness import Envoy, issuing, pem
+from harness import Envoy, Wire, issuing, pem
 
 PUBLIC = ["RS256", "RS384", "RS512", "ES256", "ES384", "ES512", "EdDSA"]
 ALGORITHMS = ["HS256", "HS384", "HS512", *PUBLIC]
@@ -19,6 +19,7 @@ CONFIG = issuing(
     token={"audience": "api"},
     endpoints=[
         {"path": "/jwks", "mode": "jwks"},
+        {"path": "/introspect", "mode": "introspect"},
         *(
             {"path": f"/{name}", "mode": "issue", "token": {"key": f"key-{name}"}}
             for name in ALGORITHMS
@@ -87,6 +88,7 @@ def test_a_token_verifies_and_a_tampered_one_does_not(envoy, algorithm):
     assert pyjwt(envoy, token, algorithm)["scope"] == "read"
     with pytest.raises(jwt.InvalidSignatureError):
         pyjwt(envoy, tampered(token), algorithm)
+    assert envoy.is_active(token) and not envoy.is_active(tampered(token))
     if algorithm in PUBLIC:
         assert (api(envoy, token).status, api(envoy, tampered(token)).status) == (200, 401)
 
@@ -114,3 +116,27 @@ def test_the_jwks_has_public_keys_alone(gateway):
         "y",
     }
     assert gateway.post("/jwks", "a=b").status == 405
+
+
+def test_the_log_says_where_signing_is_done(envoy):
+    place = "Wasm" if envoy.host.binary == "OLDEST_ENVOY" else "Envoy"
+    for algorithm in PUBLIC[:-1]:
+        assert envoy.log.count(f"({algorithm}) signs in {place} and verifies in Envoy") == 1
+    assert ("each token blocks a worker" in envoy.log) == (place == "Wasm")
+
+
+@pytest.mark.parametrize("algorithm", ["ES256", "ES512"])
+def test_ecdsa_numbers_with_leading_zeros_keep_their_width(envoy, algorithm):
+    """One number in 256 starts with a zero byte, and on P-521 every second one."""
+    lacking = {"r", "s"}
+    for _ in range(6000):
+        token = envoy.token(f"/{algorithm}", wire=Wire()).json["access_token"]
+        signature = base64.urlsafe_b64decode(token.split(".")[2] + "==")
+        assert len(signature) == {"ES256": 64, "ES512": 132}[algorithm]
+        zeros = {name for name, at in [("r", 0), ("s", len(signature) // 2)] if signature[at] == 0}
+        if zeros & lacking:
+            assert pyjwt(envoy, token, algorithm) and envoy.is_active(token)
+            lacking -= zeros
+        if not lacking:
+            break
+    assert not lacking

@@ -14,17 +14,10 @@ use crate::{
         task::Task,
     },
     request::{self, Head, Headers, Request},
-    rewrite::{Edit, Rewrite},
+    rewrite::Edit,
     service::Context,
     time::Timestamp,
 };
-
-/// Where the request stands once it is complete.
-enum Arrival<'a> {
-    /// There is no body, and the headers are at hand.
-    HeadersOnly,
-    Body(&'a Wait),
-}
 
 impl Exchange {
     pub fn on_request_headers(&mut self, end_of_stream: bool) -> Action {
@@ -46,7 +39,7 @@ impl Exchange {
             Err(error) => return self.answer(Err(error)),
         };
         if !has_body {
-            return self.complete(&head, &[], Arrival::HeadersOnly);
+            return self.complete(&head, None);
         }
         let wait = self.worker.holding.wait_for_request(&headers);
         let action =
@@ -58,23 +51,33 @@ impl Exchange {
     pub fn on_request_body(&mut self, size: Option<usize>, end_of_stream: bool) -> Action {
         let (head, mut wait) = match mem::take(&mut self.stage) {
             Stage::ReadingRequest { head, wait } => (head, wait),
+            // Nothing but the empty end of its stream may follow a request that has gone on.
+            Stage::Passing | Stage::Forwarded(_) if size.is_some_and(|size| size > 0) => {
+                return self.answer(Err(Error::invalid_request(
+                    "the body is longer than its content-length",
+                )));
+            }
             other => {
-                // What follows a checked request is the empty end of its stream.
-                let passes =
-                    matches!(other, Stage::Passing | Stage::Forwarded(_)) && size.unwrap_or(0) == 0;
+                let is_ours = matches!(other, Stage::Answered | Stage::Working(_));
                 self.stage = other;
-                return if passes { Action::Continue } else { Action::Pause };
+                return if is_ours { Action::Pause } else { Action::Continue };
             }
         };
         wait.on_body(size, &self.worker.holding);
         if let Err(error) = self.endpoint.rules.check_size(wait.size) {
             return self.answer(Err(error));
         }
-        if !end_of_stream {
-            self.enter(Stage::ReadingRequest { head, wait });
-            return Action::Pause;
+        if end_of_stream {
+            return self.complete(&head, Some(&wait));
         }
-        self.complete(&head, &Side::Request.body(wait.size), Arrival::Body(&wait))
+        // HTTP/1 ends a body with an empty piece, and forwarding before that spares Envoy a buffer.
+        // An answer must wait for it, or Envoy closes the connection.
+        let can_forward = head.length == Some(wait.size) && rewrite_of(&self.endpoint).is_some();
+        if can_forward && self.forward(&head, Some(&wait)).is_ok() {
+            return Action::Continue;
+        }
+        self.enter(Stage::ReadingRequest { head, wait });
+        Action::Pause
     }
 
     pub(super) fn watch_request(&mut self, head: Head, mut wait: Wait, now: Timestamp) {
@@ -114,69 +117,66 @@ impl Exchange {
         Action::Continue
     }
 
-    fn complete(&mut self, head: &Head, body: &[u8], arrival: Arrival) -> Action {
-        let request = match Request::read(head, body) {
-            Ok(request) => request,
-            Err(error) => return self.answer(Err(error)),
+    /// `wait` is `None` for a request without a body, whose headers are at hand.
+    fn complete(&mut self, head: &Head, wait: Option<&Wait>) -> Action {
+        let Mode::Serve(service) = self.endpoint.mode else {
+            return match self.forward(head, wait) {
+                Ok(()) => Action::Continue,
+                Err(error) => self.answer(Err(error)),
+            };
         };
-        let endpoint = Rc::clone(&self.endpoint);
-        match &endpoint.mode {
-            Mode::Rewrite(rewrite) => self.forward(rewrite, head, &request, arrival),
-            &Mode::Serve(service) => {
-                let worker = Rc::clone(&self.worker);
-                let task = Task::new(async move {
-                    let context = Context {
-                        config: &worker.config,
-                        endpoint: &endpoint,
-                        request: &request,
-                        platform: &Proxy,
-                    };
-                    service.answer(context).await
-                });
-                self.run(task, None);
-                Action::Pause
-            }
-            Mode::Publish(document) => self.answer(Ok(document.clone())),
-        }
+        let request = Request::read(head, &body(wait));
+        let (worker, endpoint) = (Rc::clone(&self.worker), Rc::clone(&self.endpoint));
+        let task = Task::new(async move {
+            let context = Context {
+                config: &worker.config,
+                endpoint: &endpoint,
+                request: &request?,
+                platform: &Proxy,
+            };
+            service.answer(context).await
+        });
+        self.run(task, None);
+        Action::Pause
     }
 
-    fn forward(
-        &mut self,
-        rewrite: &Rewrite,
-        head: &Head,
-        request: &Request,
-        arrival: Arrival,
-    ) -> Action {
-        let forward =
-            match rewrite.check(&self.worker.config, &self.endpoint, head, request, &Proxy) {
-                Ok(forward) => forward,
-                Err(error) => return self.answer(Err(error)),
-            };
-        match arrival {
-            Arrival::HeadersOnly => {
-                apply(rewrite.header_edits(head, Some(&forward.parameters.unwrap_or_default())))
-            }
-            Arrival::Body(wait) => {
-                let body =
-                    forward.parameters.map(|parameters| rewrite.request_body(head, &parameters));
-                if let Some(body) = &body {
-                    // Trailers straight after the headers leave no buffer to write into.
-                    if wait.size == 0 {
-                        return self.answer(Err(Error::invalid_request(
-                            "the body is empty; send content-length: 0",
-                        )));
-                    }
-                    Side::Request.replace_body(wait.size, body);
+    /// Checks a complete request and readies it for the upstream. A refusal changes nothing.
+    fn forward(&mut self, head: &Head, wait: Option<&Wait>) -> Result<(), Error> {
+        let rewrite =
+            rewrite_of(&self.endpoint).ok_or_else(|| Error::internal("there is no upstream"))?;
+        let sent = body(wait);
+        let request = Request::read(head, &sent)?;
+        let forward = rewrite.check(&self.worker.config, &self.endpoint, head, &request, &Proxy)?;
+        if let Some(wait) = wait {
+            let checked =
+                forward.parameters.map(|parameters| rewrite.request_body(head, &parameters));
+            let length = checked.as_ref().map_or(sent.len(), Vec::len);
+            match checked.filter(|checked| *checked != sent) {
+                // Trailers straight after the headers leave no buffer to write into.
+                Some(_) if sent.is_empty() => {
+                    return Err(Error::invalid_request(
+                        "the body is empty; send content-length: 0",
+                    ));
                 }
-                if wait.has_headers() {
-                    apply(rewrite.header_edits(head, None));
-                    Side::Request.set_length(body.map_or(wait.size, |body| body.len()));
+                Some(checked) => Side::Request.replace_body(sent.len(), &checked),
+                None => {}
+            }
+            if wait.has_headers() {
+                apply(rewrite.header_edits(head, None));
+                if head.length != Some(length) {
+                    Side::Request.set_length(length);
                 }
             }
+        } else {
+            apply(rewrite.header_edits(head, Some(&forward.parameters.unwrap_or_default())));
         }
         self.stage = Stage::Forwarded(forward.expectation);
-        Action::Continue
+        Ok(())
     }
+}
+
+fn body(wait: Option<&Wait>) -> Vec<u8> {
+    Side::Request.body(wait.map_or(0, |wait| wait.size))
 }
 
 fn apply(edits: Vec<Edit>) {

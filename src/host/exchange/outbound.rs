@@ -37,6 +37,8 @@ pub struct Pending {
     pub wait: Wait,
     expectation: Expectation,
     encoding: Encoding,
+    /// The `content-length`. Once that much is here, there is no need to buffer it until the end.
+    length: Option<usize>,
 }
 
 impl Exchange {
@@ -68,7 +70,7 @@ impl Exchange {
         pending.wait.on_body(size, &self.worker.holding);
         let result = match rewrite.check_size(pending.wait.size) {
             Err(error) => Err(error),
-            Ok(()) if end_of_stream => {
+            Ok(()) if end_of_stream || pending.length == Some(pending.wait.size) => {
                 let body = Side::Response.body(pending.wait.size);
                 rewrite.reshape(&endpoint, &pending.expectation, pending.encoding, &body, &Proxy)
             }
@@ -151,7 +153,12 @@ impl Exchange {
             Side::Response.set_header("content-length", None);
             Action::Continue
         };
-        self.enter(Stage::ReadingResponse(Pending { wait, expectation, encoding }));
+        self.enter(Stage::ReadingResponse(Pending {
+            wait,
+            expectation,
+            encoding,
+            length: headers.number("content-length"),
+        }));
         action
     }
 

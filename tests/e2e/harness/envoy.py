@@ -151,7 +151,8 @@ class Envoy:
     def reconfigure(self, config, filters=None):
         """Writes the listener. A running Envoy picks it up, as it would from a control plane."""
         before, after = self._around
-        filters = filters or [wasm_filter(config, self.host.holds, self.env)]
+        if filters is None:
+            filters = [wasm_filter(config, self.host.holds, self.env)]
 
         def when(way):
             return {"prefix": "/", "headers": [{"name": "x-route", "string_match": {"exact": way}}]}

@@ -1,0 +1,166 @@
+//! Signing and verifying through Envoy's foreign functions. Its BoringSSL is several times as fast
+//! as Wasm at ECDSA, and over ten times at RSA.
+
+use p256::pkcs8::{EncodePrivateKey, EncodePublicKey};
+
+use super::{Key, material::Material};
+use crate::Platform;
+
+/// What the proxy has proved that it can do with one key. Each is the start of a call's arguments.
+#[derive(Default)]
+pub struct Offload {
+    sign: Option<Vec<u8>>,
+    verify: Option<Vec<u8>>,
+}
+
+/// Where a key's work is done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Placement {
+    pub proxy_signs: bool,
+    pub proxy_verifies: bool,
+}
+
+impl Key {
+    /// Tests the proxy's functions against the module's own, and from then on uses those that
+    /// pass. `None` for HMAC and EdDSA, which the proxy does not offer.
+    pub fn offload(&self, platform: &dyn Platform) -> Option<Placement> {
+        const TEXT: &[u8] = b"tokenwright self-test";
+        let material = &self.material;
+        let (sign, verify) = material.arguments()?;
+        let by_proxy = material
+            .sign_by_proxy(&sign, TEXT, platform)
+            .filter(|signature| material.verify(TEXT, signature));
+        let proxy_signs = by_proxy.is_some();
+        let proxy_verifies = by_proxy.or_else(|| material.sign(TEXT)).is_some_and(|signature| {
+            let accepts = |text| material.verify_by_proxy(&verify, text, &signature, platform);
+            (accepts(TEXT), accepts(b"another text")) == (Some(true), Some(false))
+        });
+        self.offload.replace(Offload {
+            sign: proxy_signs.then_some(sign),
+            verify: proxy_verifies.then_some(verify),
+        });
+        Some(Placement { proxy_signs, proxy_verifies })
+    }
+
+    pub(super) fn sign(&self, message: &[u8], platform: &dyn Platform) -> Option<Vec<u8>> {
+        match &self.offload.borrow().sign {
+            Some(arguments) => self.material.sign_by_proxy(arguments, message, platform),
+            None => self.material.sign(message),
+        }
+    }
+
+    pub(super) fn verify(&self, message: &[u8], signature: &[u8], platform: &dyn Platform) -> bool {
+        match &self.offload.borrow().verify {
+            Some(arguments) => {
+                self.material.verify_by_proxy(arguments, message, signature, platform) == Some(true)
+            }
+            None => self.material.verify(message, signature),
+        }
+    }
+}
+
+impl Material {
+    /// Fields 1 and 2 of Envoy's SignArguments and of its VerifySignatureArguments: the hash's
+    /// name, and the key as PKCS#8 or as SubjectPublicKeyInfo.
+    fn arguments(&self) -> Option<(Vec<u8>, Vec<u8>)> {
+        let (hash, private, public) = match self {
+            Self::Rs256(key) => {
+                ("sha256", key.to_pkcs8_der(), key.as_public_key().to_public_key_der())
+            }
+            Self::Rs384(key) => {
+                ("sha384", key.to_pkcs8_der(), key.as_public_key().to_public_key_der())
+            }
+            Self::Rs512(key) => {
+                ("sha512", key.to_pkcs8_der(), key.as_public_key().to_public_key_der())
+            }
+            Self::Es256(key) => {
+                ("sha256", key.to_pkcs8_der(), key.verifying_key().to_public_key_der())
+            }
+            Self::Es384(key) => {
+                ("sha384", key.to_pkcs8_der(), key.verifying_key().to_public_key_der())
+            }
+            Self::Es512(key) => {
+                ("sha512", key.to_pkcs8_der(), key.verifying_key().to_public_key_der())
+            }
+            Self::Hs256(_) | Self::Hs384(_) | Self::Hs512(_) | Self::EdDsa(_) => return None,
+        };
+        let with_key = |der: &[u8]| append(&[], &[(1, hash.as_bytes()), (2, der)]);
+        Some((with_key(private.ok()?.as_bytes()), with_key(public.ok()?.as_bytes())))
+    }
+
+    /// JWS writes ECDSA's two numbers at full width. DER drops their leading zeros.
+    fn sign_by_proxy(
+        &self,
+        arguments: &[u8],
+        message: &[u8],
+        platform: &dyn Platform,
+    ) -> Option<Vec<u8>> {
+        let result = platform.foreign("sign", &append(arguments, &[(3, message)]))?;
+        let signature = second_field(result.strip_prefix(SUCCESS)?)?;
+        Some(match self {
+            Self::Es256(_) => p256::ecdsa::Signature::from_der(signature).ok()?.to_vec(),
+            Self::Es384(_) => p384::ecdsa::Signature::from_der(signature).ok()?.to_vec(),
+            Self::Es512(_) => p521::ecdsa::Signature::from_der(signature).ok()?.to_vec(),
+            _ => signature.to_vec(),
+        })
+    }
+
+    fn verify_by_proxy(
+        &self,
+        arguments: &[u8],
+        message: &[u8],
+        signature: &[u8],
+        platform: &dyn Platform,
+    ) -> Option<bool> {
+        let signature = match self {
+            Self::Es256(_) => {
+                p256::ecdsa::Signature::from_slice(signature).ok()?.to_der().to_bytes()
+            }
+            Self::Es384(_) => {
+                p384::ecdsa::Signature::from_slice(signature).ok()?.to_der().to_bytes()
+            }
+            Self::Es512(_) => {
+                p521::ecdsa::Signature::from_slice(signature).ok()?.to_der().to_bytes()
+            }
+            _ => signature.into(),
+        };
+        let result = platform
+            .foreign("verify_signature", &append(arguments, &[(3, &signature), (4, message)]))?;
+        Some(result.starts_with(SUCCESS))
+    }
+}
+
+// These messages have a few fields of bytes, which is too little to take a protobuf crate for.
+
+/// Field 1 of either result, when it is true.
+const SUCCESS: &[u8] = &[1 << 3, 1];
+const BYTES: u8 = 2;
+
+fn append(message: &[u8], fields: &[(u8, &[u8])]) -> Vec<u8> {
+    let mut all = Vec::with_capacity(
+        message.len() + fields.iter().map(|(_, value)| value.len() + 6).sum::<usize>(),
+    );
+    all.extend_from_slice(message);
+    for (number, value) in fields {
+        all.push(number << 3 | BYTES);
+        let mut length = value.len();
+        while length >= 0x80 {
+            all.push(length as u8 | 0x80);
+            length >>= 7;
+        }
+        all.push(length as u8);
+        all.extend_from_slice(value);
+    }
+    all
+}
+
+/// No signature is so long that its length takes a third byte.
+fn second_field(fields: &[u8]) -> Option<&[u8]> {
+    match fields.strip_prefix(&[2 << 3 | BYTES])? {
+        [length @ ..0x80, rest @ ..] => rest.get(..usize::from(*length)),
+        [low, high @ ..0x80, rest @ ..] => {
+            rest.get(..usize::from(low & 0x7f) | usize::from(*high) << 7)
+        }
+        _ => None,
+    }
+}
