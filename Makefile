@@ -10,14 +10,14 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 PYTEST := $(VENV)/pytest -n 2 --dist loadfile
 export ENVOY OLDEST_ENVOY
 
-.PHONY: build module run run-compose test test-compose fuzz lint clean
+.PHONY: build module run run-compose test test-compose bench fuzz lint clean
 
 build: module
 
 module: .tools/cargo-wasm
 	.tools/cargo-wasm --release --locked
 	mkdir -p dist
-	cp $(TARGET)/wasm32-wasip1/release/tokenwright.wasm dist/
+	python3 scripts/trim_exports.py $(TARGET)/wasm32-wasip1/release/tokenwright.wasm dist/tokenwright.wasm
 
 run: module $(ENVOY) .tools/run.stamp
 	@exec $(VENV)/python scripts/demo.py
@@ -36,6 +36,9 @@ test-compose: build $(ENVOY) .tools/test.stamp
 	etcd=$${ETCD_IMAGE:-$$(scripts/local-image.sh etcd $(ETCD))} && \
 	ENVOY_IMAGE=$$envoy ETCD_IMAGE=$$etcd $(PYTEST) --compose
 
+bench: module .tools/load $(ENVOY) $(OLDEST_ENVOY) .tools/bench.stamp
+	PYTHONPATH=tests/e2e:scripts $(VENV)/python bench/run.py
+
 FUZZ_SECONDS ?= 180
 fuzz: .tools/bin/cargo-fuzz
 	for target in request upstream_response sealed_token configuration; do \
@@ -49,6 +52,8 @@ lint: .tools/test.stamp
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	cargo fmt --check --manifest-path tests/fuzz/Cargo.toml
 	cargo clippy --locked --manifest-path tests/fuzz/Cargo.toml --target-dir $(TARGET) -- -D warnings
+	rustfmt --check --edition 2024 bench/load.rs
+	clippy-driver --edition 2024 --emit metadata --out-dir $(TARGET) -D warnings bench/load.rs
 	$(VENV)/ruff format --check
 	$(VENV)/ruff check
 	$(VENV)/mypy
@@ -59,6 +64,9 @@ clean:
 
 .tools/cargo-wasm: scripts/setup-wasm.sh
 	scripts/setup-wasm.sh
+
+.tools/load: bench/load.rs | $(VENV)/pip
+	rustc --edition 2024 -O $< -o $@
 
 .tools/bin/cargo-fuzz:
 	cargo install --locked --root .tools cargo-fuzz
@@ -71,6 +79,10 @@ $(VENV)/pip:
 	touch $@
 
 .tools/test.stamp: tests/requirements.txt .tools/run.stamp
+	$(VENV)/pip install --quiet -r $<
+	touch $@
+
+.tools/bench.stamp: bench/requirements.txt .tools/test.stamp
 	$(VENV)/pip install --quiet -r $<
 	touch $@
 
