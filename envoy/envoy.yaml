@@ -17,6 +17,14 @@ static_resources:
                 stat_prefix: gateway
                 # Without this, Envoy takes the caller's address from X-Forwarded-For.
                 use_remote_address: true
+                # The audit record. The path has no query, which could hold credentials.
+                access_log:
+                  - name: envoy.access_loggers.stdout
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
+                      log_format:
+                        text_format_source:
+                          inline_string: "[%START_TIME%] %PATH(NQ)% %RESPONSE_CODE% %FILTER_STATE(wasm.tokenwright.audit:PLAIN)%\n"
                 route_config:
                   virtual_hosts:
                     - name: all

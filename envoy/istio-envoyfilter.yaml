@@ -35,7 +35,7 @@ spec:
                 runtime: envoy.wasm.runtime.v8
                 code:
                   local:
-                    filename: /var/local/lib/tokenwright/tokenwright.wasm
+                    filename: /var/local/lib/tokenwright/plugin.wasm
                 environment_variables:
                   host_env_keys: [SIGNING_KEY, BILLING_SECRET]
               configuration:

@@ -14,7 +14,16 @@ pub struct Error {
     pub description: Text,
     /// For the operator's log alone. It never holds text from a request or a response.
     pub detail: Option<Text>,
+    pub cause: Cause,
     header: Option<(&'static str, &'static str)>,
+}
+
+/// What the counters tell apart, beyond the code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Other,
+    Store,
+    Withheld,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +40,18 @@ pub enum Code {
 }
 
 impl Code {
+    pub const ALL: [Self; 9] = [
+        Self::InvalidRequest,
+        Self::InvalidClient,
+        Self::InvalidGrant,
+        Self::UnauthorizedClient,
+        Self::UnsupportedGrantType,
+        Self::InvalidScope,
+        Self::UnsupportedTokenType,
+        Self::TemporarilyUnavailable,
+        Self::ServerError,
+    ];
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::InvalidRequest => "invalid_request",
@@ -54,7 +75,14 @@ impl Code {
             Self::ServerError => (500, None),
             _ => (400, None),
         };
-        Error { code: self, status, description: description.into(), detail: None, header }
+        Error {
+            code: self,
+            status,
+            description: description.into(),
+            detail: None,
+            cause: Cause::Other,
+            header,
+        }
     }
 }
 
@@ -71,7 +99,7 @@ impl Error {
     /// The upstream answered with a success that must not reach the client.
     pub fn withheld(reason: impl Into<Text>) -> Self {
         let reason = format!("the upstream's token was withheld: {}", reason.into());
-        Code::ServerError.because(reason.clone()).status(502).detail(reason)
+        Code::ServerError.because(reason.clone()).status(502).detail(reason).cause(Cause::Withheld)
     }
 
     pub fn method_not_allowed(allow: &'static str) -> Self {
@@ -81,6 +109,10 @@ impl Error {
 
     pub fn status(self, status: u16) -> Self {
         Self { status, ..self }
+    }
+
+    pub fn cause(self, cause: Cause) -> Self {
+        Self { cause, ..self }
     }
 
     pub fn detail(self, detail: impl Into<Text>) -> Self {

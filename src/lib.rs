@@ -7,6 +7,7 @@
 //! host -> endpoint -> request -> principal -> scope -> issue | rewrite -> response -> host
 //! ```
 
+pub mod audit;
 pub mod config;
 pub mod endpoint;
 pub mod error;
@@ -22,6 +23,7 @@ pub mod rewrite;
 pub mod scope;
 pub mod service;
 pub mod store;
+mod text;
 pub mod time;
 
 // Clippy sees it on any machine, with or without the Wasm target.

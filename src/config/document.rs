@@ -22,8 +22,22 @@ pub fn parse(json: &[u8]) -> Result<Value, Problem> {
     let value = Node { at: &At::Root, depth: 0, problem: &problem }.deserialize(&mut reader);
     // serde_json's syntax errors give a line and a column, and quote nothing.
     (value.and_then(|value| reader.end().map(|()| value))).map_err(|error| {
-        problem.take().unwrap_or_else(|| whole(&format!("this is not valid JSON: {error}")))
+        problem.take().unwrap_or_else(|| {
+            whole(&format!("this is not valid JSON: {error}{}", hint(json, &error)))
+        })
     })
+}
+
+/// What people bring along when they paste.
+fn hint(json: &[u8], error: &serde_json::Error) -> &'static str {
+    let line = json.split(|byte| *byte == b'\n').nth(error.line().saturating_sub(1));
+    match line.and_then(|line| line.get(error.column().checked_sub(1)?)) {
+        Some(b'/' | b'#') => "; JSON has no comments",
+        Some(b'`') => "; remove the Markdown fence",
+        Some(b'\'') => "; JSON takes double quotes",
+        Some(0x80..) => "; look for a curly quote or a non-breaking space",
+        _ => "",
+    }
 }
 
 struct Node<'a> {

@@ -74,6 +74,8 @@ section! {
         path: String,
         /// What the filter does there.
         mode: ModeName,
+        /// Its name in counters, of letters, digits and underscores. Default: made from the path.
+        name: String,
         /// Only these authorities, such as auth.example.com or *.example.com. Default: any.
         hosts: OneOrMany<String>,
         /// The policy whose clients it knows. Default: the top-level clients.

@@ -33,14 +33,15 @@ pub struct Config {
 impl Config {
     /// There is a configuration only if the report has no error.
     pub fn load(json: &[u8], environment: Environment) -> (Option<Self>, Report) {
-        let (config, report) = match parse(json) {
+        let (config, mut report) = match parse(json) {
             Ok(document) => Self::draft(document, environment),
             Err(problem) => return (None, Report::of(problem)),
         };
+        report.errors.append(&mut report.unset);
         (report.errors.is_empty().then_some(config), report)
     }
 
-    /// As much as can be made of `document`. With errors it must not serve requests.
+    /// As much as can be made of `document`. With errors or unset variables it must not serve requests.
     pub fn draft(document: Value, environment: Environment) -> (Self, Report) {
         let mut report = Report::default();
         let file = file::File::read(document, &At::Root, &mut report).unwrap_or_default();
@@ -50,5 +51,10 @@ impl Config {
 
 /// The JSON Schema of the configuration.
 pub fn schema() -> Value {
-    file::File::schema()
+    let mut schema = file::File::schema();
+    if let Some(members) = schema.as_object_mut() {
+        members.insert("$schema".into(), "http://json-schema.org/draft-07/schema#".into());
+        members.insert("title".into(), "Tokenwright".into());
+    }
+    schema
 }

@@ -17,6 +17,8 @@ pub struct Problem {
 pub struct Report {
     pub errors: Vec<Problem>,
     pub warnings: Vec<Problem>,
+    /// Environment variables that are not set: errors to the filter, but not on a laptop.
+    pub unset: Vec<Problem>,
     /// Paths whose value was unreadable. That something is missing there is no news.
     spoilt: Vec<String>,
 }
@@ -32,6 +34,10 @@ impl Report {
 
     pub(super) fn warn(&mut self, path: impl fmt::Display, message: impl Into<String>) {
         add(&mut self.warnings, path.to_string(), message.into());
+    }
+
+    pub(super) fn unset(&mut self, path: impl fmt::Display, message: String) {
+        add(&mut self.unset, path.to_string(), message);
     }
 
     /// An error that may be no more than the echo of an earlier one.

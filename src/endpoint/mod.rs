@@ -19,6 +19,10 @@ use crate::{
 };
 
 pub struct Endpoint {
+    /// Its place in the configuration's list.
+    pub index: usize,
+    /// In the names of its counters.
+    pub name: String,
     /// As configured.
     pub path: String,
     pub mode: Mode,

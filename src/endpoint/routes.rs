@@ -2,13 +2,8 @@
 
 use std::{cell::LazyCell, cmp::Reverse, rc::Rc};
 
-use percent_encoding::percent_decode;
-
 use super::{Endpoint, Mode, spelling};
 use crate::Error;
-
-/// The longest oddly spelt path that is worth working out; see [`Routes::find`].
-const MAX_ODD_PATH: usize = 2048;
 
 pub struct Routes(Vec<(Pattern, Rc<Endpoint>)>);
 
@@ -20,14 +15,17 @@ pub struct Pattern {
     hosts: Vec<String>,
 }
 
+/// How closely a pattern fits a request. The closest wins, so that no endpoint hides another.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Fit {
+    without_extension: bool,
+    /// Whether the host is exact, how long it is, and whether it has a port.
+    host: Option<(bool, usize, bool)>,
+    literal_segments: usize,
+}
+
 impl Routes {
-    pub fn new(mut routes: Vec<(Pattern, Rc<Endpoint>)>) -> Self {
-        // The most specific comes first, so that no endpoint hides another.
-        routes.sort_by_key(|(pattern, _)| {
-            let wildcards = pattern.segments.iter().filter(|segment| segment.is_none()).count();
-            let exact_hosts = pattern.hosts.iter().all(|host| !host.starts_with('*'));
-            (pattern.hosts.is_empty(), wildcards, Reverse(exact_hosts))
-        });
+    pub fn new(routes: Vec<(Pattern, Rc<Endpoint>)>) -> Self {
         Self(routes)
     }
 
@@ -43,25 +41,33 @@ impl Routes {
     ) -> Result<Option<&Rc<Endpoint>>, Error> {
         let authority =
             LazyCell::new(|| String::from_utf8_lossy(&authority()).to_ascii_lowercase());
-        let first_match = |path: &[u8]| {
-            let fits = |(pattern, endpoint): &&(Pattern, Rc<Endpoint>)| {
-                pattern.matches_path(path, matches!(endpoint.mode, Mode::Rewrite(_)))
-                    && (pattern.hosts.is_empty() || pattern.matches_host(&authority))
-            };
-            self.0.iter().find(fits).map(|(_, endpoint)| endpoint)
+        let closest = |path: &[u8]| {
+            let fits = self.0.iter().filter_map(|(pattern, endpoint)| {
+                let without_extension =
+                    pattern.fit_path(path, matches!(endpoint.mode, Mode::Rewrite(_)))?;
+                let host = if pattern.hosts.is_empty() {
+                    None
+                } else {
+                    Some(pattern.fit_host(&authority)?)
+                };
+                let literal_segments = pattern.segments.iter().flatten().count();
+                Some((Reverse(Fit { without_extension, host, literal_segments }), endpoint))
+            });
+            // Of equals, this takes the first.
+            fits.min_by(|a, b| a.0.cmp(&b.0)).map(|(_, endpoint)| endpoint)
         };
         let path = spelling::before(target, b"?");
         if spelling::is_plain(path) {
-            return Ok(first_match(path));
+            return Ok(closest(path));
         }
         if !self.may_match(path) {
             return Ok(None);
         }
-        if path.len() > MAX_ODD_PATH {
-            return Err(Error::invalid_request("the path is too long").status(414));
-        }
-        let readings = spelling::readings(path);
-        let mut matches = readings.iter().filter_map(|reading| first_match(reading.as_bytes()));
+        let longest = self.0.iter().map(|(pattern, _)| pattern.segments.len()).max().unwrap_or(0);
+        let readings = spelling::readings(path, longest).ok_or_else(|| {
+            Error::invalid_request("the path can be read in too many ways").status(414)
+        })?;
+        let mut matches = readings.iter().filter_map(|reading| closest(reading.as_bytes()));
         let found = matches.next();
         match found {
             Some(first) if matches.any(|other| !Rc::ptr_eq(first, other)) => {
@@ -71,16 +77,12 @@ impl Routes {
         }
     }
 
-    /// A cheap test that spares other traffic the readings: every reading is made of pieces of
-    /// the fully decoded path, so that must hold all the literal segments of some pattern.
+    /// A cheap test that spares other traffic the readings.
     fn may_match(&self, path: &[u8]) -> bool {
-        let mut decoded = path.to_vec();
-        for _ in 0..=spelling::MAX_DECODINGS {
-            decoded = percent_decode(&decoded).collect();
-        }
-        let text = String::from_utf8_lossy(&decoded).to_uppercase().to_lowercase();
-        self.0.iter().any(|(pattern, _)| {
-            pattern.segments.iter().flatten().all(|literal| text.contains(literal))
+        spelling::all_that_it_spells(path).is_none_or(|text| {
+            self.0
+                .iter()
+                .any(|(pattern, _)| pattern.segments.iter().flatten().all(|it| text.contains(it)))
         })
     }
 }
@@ -115,29 +117,31 @@ impl Pattern {
         self.segments == other.segments && (share_a_host || self.hosts == other.hosts)
     }
 
-    /// With `any_extension`, `/token.json` is `/token`, as it is to Rails and older Spring.
-    fn matches_path(&self, path: &[u8], any_extension: bool) -> bool {
-        let mut given = path.split(|byte| *byte == b'/').filter(|segment| !segment.is_empty());
-        let mut wanted = self.segments.iter().peekable();
-        while let Some(literal) = wanted.next() {
-            let Some(segment) = given.next() else { return false };
-            let Some(literal) = literal else { continue };
-            let Some((stem, rest)) = segment.split_at_checked(literal.len()) else { return false };
-            let extension = any_extension && wanted.peek().is_none() && rest.starts_with(b".");
-            if !stem.eq_ignore_ascii_case(literal.as_bytes()) || !(rest.is_empty() || extension) {
-                return false;
+    /// With `any_extension`, `/token.json` is `/token`, as it is to Rails and older Spring. That
+    /// gives `Some(false)`, and an exact fit gives `Some(true)`.
+    fn fit_path(&self, path: &[u8], any_extension: bool) -> Option<bool> {
+        let (mut given, mut rest) = (spelling::segments(path), &b""[..]);
+        for literal in &self.segments {
+            let segment = given.next().filter(|_| rest.is_empty())?;
+            if let Some(literal) = literal {
+                let (stem, tail) = segment.split_at_checked(literal.len())?;
+                rest = stem.eq_ignore_ascii_case(literal.as_bytes()).then_some(tail)?;
             }
         }
-        given.next().is_none()
+        let fits =
+            given.next().is_none() && (rest.is_empty() || any_extension && rest.starts_with(b"."));
+        fits.then_some(rest.is_empty())
     }
 
-    fn matches_host(&self, authority: &str) -> bool {
+    fn fit_host(&self, authority: &str) -> Option<(bool, usize, bool)> {
         let (name, port) = split_port(authority);
-        self.hosts.iter().map(|host| split_port(host)).any(|(wanted, wanted_port)| {
+        let fit = |(wanted, wanted_port): (&str, Option<&str>)| {
             let named =
                 wanted.strip_prefix('*').map_or(name == wanted, |tail| name.ends_with(tail));
-            named && (wanted_port.is_none() || wanted_port == port)
-        })
+            let fits = named && (wanted_port.is_none() || wanted_port == port);
+            fits.then_some((!wanted.starts_with('*'), wanted.len(), wanted_port.is_some()))
+        };
+        self.hosts.iter().map(|host| split_port(host)).filter_map(fit).max()
     }
 }
 

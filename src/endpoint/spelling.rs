@@ -1,88 +1,117 @@
 //! The ways in which servers read a path.
 //!
-//! They disagree on whether `%2F` separates segments, whether `;` parameters go before or after
-//! decoding, and whether `..` swallows an empty segment. A request is matched under every reading,
-//! because missing the upstream's own would let it around the policy.
+//! Each server, and each proxy before it, takes some of a few steps in an order of its own:
+//! decoding, dropping `;` parameters, resolving `..` and so on. A request is matched under every
+//! result of them, because missing the upstream's own would let it around the policy.
+
+use std::collections::BTreeSet;
 
 use percent_encoding::percent_decode;
 
-/// A chain of proxies may decode once each.
-pub const MAX_DECODINGS: usize = 3;
+use crate::text::fold_case;
+
+/// The bytes of readings that one request may cause, each counted with [`OVERHEAD`].
+const BUDGET: usize = 32 * 1024;
+const OVERHEAD: usize = 64;
+
+type Step = fn(&[u8]) -> Vec<u8>;
+
+/// Each gives a text that is shorter or has fewer backslashes, or else the same text.
+const STEPS: [Step; 9] = [
+    |path| percent_decode(path).collect(),
+    |path| each_segment(path, decoded_dots),
+    |path| each_segment(path, |segment| before(segment, b";")),
+    |path| each_segment(path, <[u8]>::trim_ascii),
+    |path| path.iter().map(|byte| if *byte == b'\\' { b'/' } else { *byte }).collect(),
+    |path| before(path, b"?#").to_vec(),
+    |path| before(path, b"\0").to_vec(),
+    merge_slashes,
+    resolve_dots,
+];
 
 /// Whether `path` has just one reading, up to ASCII case and empty segments.
 pub fn is_plain(path: &[u8]) -> bool {
     let ordinary =
         |byte: &u8| byte.is_ascii_graphic() && !matches!(byte, b'%' | b';' | b'\\' | b'#');
-    path.iter().all(ordinary) && !path.split(|byte| *byte == b'/').any(|part| part.ends_with(b"."))
+    path.iter().all(ordinary) && !segments(path).any(|segment| segment.ends_with(b"."))
 }
 
-/// Every distinct reading of `path`, each as its folded segments joined by `/`.
-pub fn readings(path: &[u8]) -> Vec<String> {
-    let mut texts = vec![path.to_vec()];
-    let mut widen = |variant: &dyn Fn(&[u8]) -> Vec<u8>| {
-        for text in texts.iter().map(|text| variant(text)).collect::<Vec<_>>() {
-            if !texts.contains(&text) {
-                texts.push(text);
-            }
+/// Every reading of `path` with at most `max_segments`, each as its folded segments joined by `/`.
+/// `None` if there are too many to work out.
+pub fn readings(path: &[u8], max_segments: usize) -> Option<BTreeSet<String>> {
+    let (mut seen, mut readings) = (BTreeSet::new(), BTreeSet::new());
+    let (mut pending, mut budget) = (vec![path.to_vec()], BUDGET);
+    while let Some(text) = pending.pop() {
+        if seen.contains(&text) {
+            continue;
         }
-    };
-    widen(&|text| before(text, b"#").to_vec());
-    widen(&without_parameters);
-    for _ in 0..MAX_DECODINGS {
-        widen(&|text| percent_decode(text).collect());
+        budget = budget.checked_sub(text.len() + OVERHEAD)?;
+        pending.extend(STEPS.iter().map(|step| step(&text)).filter(|next| *next != text));
+        if segments(&text).nth(max_segments).is_none() {
+            readings.insert(segments(&text).map(fold).collect::<Vec<_>>().join("/"));
+        }
+        seen.insert(text);
     }
-    widen(&|text| before(text, b"?#\0").to_vec());
-    widen(&|text| text.iter().map(|byte| if *byte == b'\\' { b'/' } else { *byte }).collect());
+    Some(readings)
+}
 
-    let mut readings: Vec<String> = texts.iter().flat_map(|text| resolve_dots(text)).collect();
-    readings.sort_unstable();
-    readings.dedup();
-    readings
+/// Text that holds every literal segment of every reading. `None` if decoding does not end soon.
+pub fn all_that_it_spells(path: &[u8]) -> Option<String> {
+    let mut text = path.to_vec();
+    for _ in 0..4 {
+        let decoded: Vec<u8> = percent_decode(&text).collect();
+        if decoded == text {
+            return Some(fold_case(&String::from_utf8_lossy(&text)));
+        }
+        text = decoded;
+    }
+    None
 }
 
 /// One segment, reduced to what all its spellings share.
 pub fn fold(segment: &[u8]) -> String {
-    let text = decode(segment);
-    // Windows servers ignore trailing dots and spaces. The detour through upper case catches
-    // letters such as the long s, which case-blind routers take for ASCII.
-    let trimmed = text.trim_end_matches(['.', ' ']);
-    let text = if trimmed.is_empty() { &text } else { trimmed };
-    text.to_uppercase().to_lowercase().replace('/', "%2f")
-}
-
-fn decode(segment: &[u8]) -> String {
     let decoded: Vec<u8> = percent_decode(segment).collect();
-    String::from_utf8_lossy(before(&decoded, b";")).trim().to_owned()
+    let text = String::from_utf8_lossy(before(&decoded, b";"));
+    // Windows servers ignore trailing dots and spaces.
+    let trimmed = text.trim().trim_end_matches(['.', ' ']);
+    // What is left of `..` or `;x` can still stand for a `*`.
+    if trimmed.is_empty() { ".".into() } else { fold_case(trimmed).replace('/', "%2f") }
 }
 
-/// The path with its dot segments kept, resolved after merging slashes, and resolved before.
-fn resolve_dots(path: &[u8]) -> [String; 3] {
-    let (mut kept, mut merged, mut unmerged) = (Vec::new(), Vec::new(), Vec::new());
-    let segments: Vec<String> = path.split(|byte| *byte == b'/').map(fold).collect();
-    for segment in segments.iter().map(String::as_str) {
-        kept.push(segment);
-        match segment {
-            "." => {}
-            ".." => drop((merged.pop(), unmerged.pop())),
-            "" => unmerged.push(segment),
-            _ => {
-                merged.push(segment);
-                unmerged.push(segment);
-            }
-        }
-    }
-    [kept, merged, unmerged].map(|mut segments| {
-        segments.retain(|segment| !segment.is_empty());
-        segments.join("/")
-    })
-}
-
-fn without_parameters(path: &[u8]) -> Vec<u8> {
-    let segments: Vec<&[u8]> =
-        path.split(|byte| *byte == b'/').map(|part| before(part, b";")).collect();
-    segments.join(&b'/')
+/// The segments that are not empty.
+pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    path.split(|byte| *byte == b'/').filter(|segment| !segment.is_empty())
 }
 
 pub fn before<'a>(text: &'a [u8], stops: &[u8]) -> &'a [u8] {
     text.split(|byte| stops.contains(byte)).next().unwrap_or(text)
+}
+
+fn each_segment(path: &[u8], change: fn(&[u8]) -> &[u8]) -> Vec<u8> {
+    path.split(|byte| *byte == b'/').map(change).collect::<Vec<_>>().join(&b'/')
+}
+
+/// RFC 3986 §6.2.2.2 decodes the dots, and leaves `%2F` be.
+fn decoded_dots(segment: &[u8]) -> &[u8] {
+    let spells = |dots: &&[u8]| percent_decode(segment).eq(dots.iter().copied());
+    [&b"."[..], b".."].into_iter().find(spells).unwrap_or(segment)
+}
+
+fn merge_slashes(path: &[u8]) -> Vec<u8> {
+    let mut merged = path.to_vec();
+    merged.dedup_by(|a, b| (*a, *b) == (b'/', b'/'));
+    merged
+}
+
+/// RFC 3986 §5.2.4, under which `..` takes an empty segment with it too.
+fn resolve_dots(path: &[u8]) -> Vec<u8> {
+    let mut kept = Vec::new();
+    for segment in path.split(|byte| *byte == b'/') {
+        match segment {
+            b"." => {}
+            b".." => kept.truncate(kept.len().saturating_sub(1).max(1)),
+            _ => kept.push(segment),
+        }
+    }
+    kept.join(&b'/')
 }

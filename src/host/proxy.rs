@@ -86,6 +86,11 @@ pub fn property(path: &[&str]) -> Option<Vec<u8>> {
     hostcalls::get_property(path.to_vec()).ok().flatten()
 }
 
+/// Leaves text for the access log, as `%FILTER_STATE(wasm.<name>:PLAIN)%`.
+pub fn set_filter_state(name: &str, value: &[u8]) {
+    let _ = hostcalls::set_property(vec![name], Some(value));
+}
+
 pub fn send(reply: &Reply) {
     let _ = hostcalls::send_http_response(
         reply.status.into(),
@@ -114,6 +119,10 @@ impl Side {
     /// `None` removes the header.
     pub fn set_header(self, name: &str, value: Option<&[u8]>) {
         let _ = hostcalls::set_map_value_bytes(self.map(), name, value);
+    }
+
+    pub fn replace_headers(self, headers: Vec<(&str, &[u8])>) {
+        let _ = hostcalls::set_map_bytes(self.map(), headers);
     }
 
     pub fn set_length(self, length: usize) {

@@ -9,12 +9,14 @@ use std::{
 
 use proxy_wasm::hostcalls;
 
-use super::{exchange::Exchange, holding::Holding, proxy::Proxy};
+use super::{counters::Counters, exchange::Exchange, holding::Holding, proxy::Proxy};
 use crate::{Config, Platform, platform::CallReply, time::Timestamp};
 
 pub struct Worker {
     pub config: Config,
     pub holding: Holding,
+    /// By the index of their endpoint.
+    pub counters: BTreeMap<usize, Counters>,
     exchanges: RefCell<BTreeMap<u32, Weak<RefCell<Exchange>>>>,
     pace: Cell<Pace>,
     last_fault: RefCell<(String, Timestamp)>,
@@ -33,7 +35,13 @@ pub enum Pace {
 impl Worker {
     pub fn new(config: Config) -> Self {
         let holding = Holding::new(config.hold_headers);
+        let counters = config
+            .routes
+            .endpoints()
+            .map(|endpoint| (endpoint.index, Counters::define(endpoint)))
+            .collect();
         Self {
+            counters,
             config,
             holding,
             exchanges: RefCell::default(),

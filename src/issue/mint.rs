@@ -85,6 +85,6 @@ impl Mint<'_> {
             };
             token.refresh_token = Some(key.seal(&contents, &config.issuer, platform)?.into());
         }
-        Ok(Reply::private(200, self.settings.response.write(&token)))
+        Ok(Reply::token(&self.settings.response, token, user))
     }
 }

@@ -58,15 +58,7 @@ impl Rotation {
                     claim
                 }
             };
-            if !claim.confirmed {
-                // The client gets its token whatever comes of this, so a late write is true too. If
-                // the write is lost, the old token works until the new one is used.
-                let _ = session
-                    .renewed()
-                    .swap(family, claim, Record { confirmed: true, ..claim })
-                    .await;
-            }
-            return Ok(true);
+            return Ok(claim.confirmed || confirm(session.renewed(), family, claim).await);
         }
         Err(unavailable("other requests kept changing a token family"))
     }
@@ -91,4 +83,18 @@ impl Rotation {
             }
         }
     }
+}
+
+/// False only if the claim is known to be lost: the family was ended meanwhile, or a replica whose
+/// clock is ahead took the claim for lapsed. After an error the client gets its token, so that a
+/// late write is true too; if the write is lost, the old token works until the new one is used.
+async fn confirm(session: Session<'_>, family: FamilyId, claim: Record) -> bool {
+    if session.swap(family, claim, Record { confirmed: true, ..claim }).await != Ok(false) {
+        return true;
+    }
+    // A retry within the grace period may have confirmed it, and even used its token.
+    let stands = |record: Record| {
+        record.rotated_at == claim.rotated_at || record.generation > claim.generation
+    };
+    session.read(family).await.map_or(true, |record| record.is_some_and(stands))
 }

@@ -14,7 +14,7 @@ use sha2::{Digest as _, Sha256};
 pub use throttle::Throttle;
 pub use user::{User, Users};
 
-use crate::{Platform, scope::Scope, time::Timestamp};
+use crate::{Platform, scope::Scope, text::fold_case, time::Timestamp};
 
 /// Secrets are kept and compared as SHA-256 digests, so that not even their length shows.
 pub type Digest = [u8; 32];
@@ -86,5 +86,5 @@ impl<T> Directory<T> {
 }
 
 fn fold(name: &str) -> String {
-    name.trim_matches(|c: char| c.is_whitespace() || c.is_control()).to_uppercase().to_lowercase()
+    fold_case(name.trim_matches(|c: char| c.is_whitespace() || c.is_control()))
 }

@@ -7,6 +7,8 @@ use crate::error::{Error, excerpt};
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
     pub allow_query: bool,
+    /// Off where the filter only reshapes, so that a server can have a dialect of requests too.
+    pub is_exact: bool,
     pub max_body: usize,
     pub body_timeout: u64,
 }
@@ -47,7 +49,9 @@ impl Headers {
             (Some(value), None) if !value.contains(&b',') => {
                 Ok(Some(value).filter(|value| !value.is_empty()))
             }
-            _ => Err(Error::invalid_request(format!("the {name} header is repeated"))),
+            _ => Err(Error::invalid_request(format!(
+                "the {name} header is repeated, or has a comma"
+            ))),
         }
     }
 }
@@ -65,6 +69,7 @@ pub struct Head {
     pub format: Option<Format>,
     /// The `content-length`.
     pub length: Option<usize>,
+    pub(super) is_exact: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,15 +115,20 @@ impl Head {
         rules.check_size(length.unwrap_or_default())?;
 
         let content_type = headers.single("content-type")?.filter(|_| has_body);
-        let authorization = headers.single("authorization")?;
+        let basic =
+            headers.single("authorization").and_then(|header| header.map_or(Ok(None), Basic::read));
+        if rules.is_exact {
+            unrelated_query.iter().try_for_each(Parameters::require_exact)?;
+        }
         Ok(Self {
             path,
             query,
             unrelated_query,
             length,
             format: content_type.map(Format::read).transpose()?,
-            basic: authorization.map(Basic::read).transpose()?.flatten(),
-            has_authorization: authorization.is_some(),
+            basic: if rules.is_exact { basic? } else { basic.unwrap_or_default() },
+            is_exact: rules.is_exact,
+            has_authorization: headers.all("authorization").any(|value| !value.is_empty()),
         })
     }
 }

@@ -10,7 +10,7 @@ pub use parameters::{MAX_PARAMETERS, Parameters};
 
 use crate::{Error, scope::Scope};
 
-/// A request that has exactly one reading. It holds secrets, so it has no `Debug`.
+/// A request that, wherever a policy hangs on it, has exactly one reading. It holds secrets, so it has no `Debug`.
 pub struct Request {
     /// The body's parameters, and those of the URL that mean something to OAuth2.
     pub parameters: Parameters,
@@ -27,7 +27,10 @@ impl Request {
         };
         parameters.extend(&head.query)?;
         let request = Self { parameters, basic: head.basic.clone() };
-        request.require_one_client()?;
+        if head.is_exact {
+            request.parameters.require_exact()?;
+            request.require_one_client()?;
+        }
         Ok(request)
     }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
 
-use crate::{Error, json};
+use crate::{Error, json, text::fold_case};
 
 pub const MAX_PARAMETERS: usize = 64;
 
@@ -62,13 +62,13 @@ impl Parameters {
 
     /// The guarded parameters of a URL, and the others.
     pub(super) fn from_query(query: &[u8]) -> Result<(Self, Self), Error> {
-        let (mut guarded, mut others) = (Self::default(), Self::default());
+        let (mut known, mut others) = (Self::default(), Self::default());
         for (name, value) in pairs(query) {
             let (name, value) = decode(name, false)
                 .zip(decode(value, false))
                 .ok_or_else(|| Error::invalid_request("the query is not UTF-8"))?;
-            if guarded_name(&name)?.is_some() {
-                guarded.push(&name, value.into_owned(), false)?;
+            if guarded(&name).is_some() {
+                known.push(&name, value.into_owned(), false)?;
             } else {
                 others.append(Parameter {
                     name: name.into_owned().into(),
@@ -77,7 +77,7 @@ impl Parameters {
                 })?;
             }
         }
-        Ok((guarded, others))
+        Ok((known, others))
     }
 
     pub(super) fn from_json(body: &[u8]) -> Result<Self, Error> {
@@ -99,9 +99,6 @@ impl Parameters {
                 Some(b'n') => (String::new(), false),
                 // An id may well be a number.
                 Some(b'0'..=b'9') if GUARDED.contains(&&*name) => (raw_value.to_owned(), false),
-                _ if GUARDED.contains(&&*name) => {
-                    return Err(Error::invalid_request(format!("{name} must be a string")));
-                }
                 _ => (raw_value.to_owned(), true),
             };
             parameters.push(&name, value, is_json)?;
@@ -124,6 +121,19 @@ impl Parameters {
             }
             (_, None) => self.0.retain(|parameter| parameter.name != name),
         }
+    }
+
+    /// Refuses what a server might read as a guarded parameter, though it is not read as one here.
+    pub(super) fn require_exact(&self) -> Result<(), Error> {
+        let complaint = |Parameter { name, is_json, .. }: &Parameter| match guarded(name) {
+            Some(name) => is_json.then(|| format!("{name} must be a string")),
+            None => resembles(name)
+                .map(|name| format!("a parameter resembles {name}; spell it exactly so")),
+        };
+        self.0
+            .iter()
+            .find_map(complaint)
+            .map_or(Ok(()), |reason| Err(Error::invalid_request(reason)))
     }
 
     pub fn first_name(&self) -> Option<&str> {
@@ -166,7 +176,7 @@ impl Parameters {
         if self.has(name) && !REPEATABLE.contains(&name) {
             return Err(repeated(name));
         }
-        let name = guarded_name(name)?.map_or_else(|| name.to_owned().into(), Cow::Borrowed);
+        let name = guarded(name).map_or_else(|| name.to_owned().into(), Cow::Borrowed);
         self.append(Parameter { name, value, is_json })
     }
 
@@ -179,22 +189,17 @@ impl Parameters {
     }
 }
 
-/// Refuses a name that only resembles a guarded one. ASP.NET takes `Scope` for `scope`, Rails and
+fn guarded(name: &str) -> Option<&'static str> {
+    GUARDED.into_iter().find(|guarded| *guarded == name)
+}
+
+/// The guarded name that `name` could be taken for. ASP.NET takes `Scope` for `scope`, Rails and
 /// Express take `scope[]`, and PHP takes `grant.type` for `grant_type`.
-fn guarded_name(name: &str) -> Result<Option<&'static str>, Error> {
-    if let Some(guarded) = GUARDED.into_iter().find(|guarded| *guarded == name) {
-        return Ok(Some(guarded));
-    }
-    let stem = name.trim_start_matches(|c: char| !c.is_alphanumeric()).split(['[', '\0']).next();
-    let folded = stem.unwrap_or_default().to_uppercase().to_lowercase();
+fn resembles(name: &str) -> Option<&'static str> {
+    let stem = name.trim_start_matches(|c: char| !c.is_alphanumeric()).split(['[', '\0']).next()?;
+    let folded = fold_case(stem);
     let letters = || folded.bytes().filter(u8::is_ascii_alphanumeric);
-    match GUARDED.iter().find(|guarded| guarded.bytes().filter(|byte| *byte != b'_').eq(letters()))
-    {
-        Some(guarded) => Err(Error::invalid_request(format!(
-            "a parameter resembles {guarded}; spell it exactly so"
-        ))),
-        None => Ok(None),
-    }
+    GUARDED.into_iter().find(|guarded| guarded.bytes().filter(|byte| *byte != b'_').eq(letters()))
 }
 
 /// An unknown name is not quoted: in a garbled body it may be a piece of a secret.

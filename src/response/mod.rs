@@ -7,6 +7,7 @@ use std::borrow::Cow;
 pub use shape::{Field, FieldShape, Shape, Unit};
 
 use crate::{
+    audit::Delivery,
     scope::Scope,
     time::{Lifetime, Timestamp},
 };
@@ -21,17 +22,28 @@ pub struct Reply {
     pub status: u16,
     pub headers: Vec<(&'static str, &'static str)>,
     pub body: Vec<u8>,
+    /// If it has a token.
+    pub delivery: Option<Delivery>,
 }
 
 impl Reply {
     pub fn private(status: u16, body: Vec<u8>) -> Self {
-        Self { status, headers: PRIVATE_JSON.to_vec(), body }
+        Self { status, headers: PRIVATE_JSON.to_vec(), body, delivery: None }
+    }
+
+    pub fn token(shape: &Shape, token: Token, user: Option<&str>) -> Self {
+        let reply = Self::private(200, shape.write(&token));
+        let unit = shape.field(Field::ExpiresIn).and(token.lifetime).map(|_| shape.unit);
+        Self {
+            delivery: Some(Delivery { user: user.map(Into::into), scope: token.scope, unit }),
+            ..reply
+        }
     }
 
     /// A document that anyone may read, and keep for five minutes.
     pub fn public(body: Vec<u8>) -> Self {
         let headers = vec![("content-type", "application/json"), ("cache-control", "max-age=300")];
-        Self { status: 200, headers, body }
+        Self { status: 200, headers, body, delivery: None }
     }
 }
 

@@ -132,8 +132,8 @@ fn named_client<'a>(
     let clients = &endpoint.realm.clients;
     if let Some(assertion) = request.get("client_assertion") {
         // RFC 7523 §3: the subject is the client. Its signature is the upstream's to check.
-        let subject = values::jwt_subject(assertion).ok_or_else(|| {
-            Code::InvalidClient.because("client_assertion is not a JWT with one sub")
+        let subject = values::asserted_client(assertion).ok_or_else(|| {
+            Code::InvalidClient.because("client_assertion is not a JWT that names one client")
         })?;
         if request.client_ids().any(|id| id != subject) {
             return Err(Error::invalid_request("client_id differs from client_assertion"));

@@ -9,7 +9,7 @@ mod values;
 pub use body::Encoding;
 pub use fields::Source;
 pub use forward::{Edit, Expectation, Forward};
-pub use reshape::Reshaped;
+pub(crate) use values::asserted_client;
 
 use crate::{Error, response::Field, scope::Scope, time::Lifetime};
 

@@ -6,17 +6,13 @@ use super::{Encoding, Expectation, OnExcessScope, Rewrite, body, fields::Contain
 use crate::{
     Error, Platform,
     endpoint::Endpoint,
-    response::{Field, Reply, Shape, Stamp, Token},
+    json,
+    response::{Field, Reply, Shape, Slot, Stamp, Token},
     scope::Scope,
 };
 
-pub enum Reshaped {
-    Token(Reply),
-    /// An error that the upstream sent with a success status.
-    UpstreamError(Reply),
-}
-
 impl Rewrite {
+    /// A reply without a token is an error that the upstream sent with a success status.
     pub fn reshape(
         &self,
         endpoint: &Endpoint,
@@ -24,7 +20,7 @@ impl Rewrite {
         encoding: Encoding,
         body: &[u8],
         platform: &dyn Platform,
-    ) -> Result<Reshaped, Error> {
+    ) -> Result<Reply, Error> {
         let shape = &endpoint.layer(expectation.layer).response;
         let text = self.json_text(body, encoding)?;
         let mut object = Container::open(&text).ok_or_else(body::unreadable)?;
@@ -36,7 +32,7 @@ impl Rewrite {
         let Some(access_token) = values::text(Field::AccessToken, take(Field::AccessToken)?)?
         else {
             if is_error {
-                return Ok(Reshaped::UpstreamError(Reply::private(400, text.as_bytes().to_vec())));
+                return Ok(Reply::private(400, error_alone(object)));
             }
             return Err(Error::withheld("it has no access token (see upstream.fields)"));
         };
@@ -59,7 +55,7 @@ impl Rewrite {
             }),
             layout: object.into_layout(),
         };
-        Ok(Reshaped::Token(Reply::private(200, shape.write(&token))))
+        Ok(Reply::token(shape, token, None))
     }
 
     /// A field from its configured place, or else from its usual one. Neither copy stays behind.
@@ -99,14 +95,14 @@ impl Rewrite {
     ) -> Result<Option<Scope>, Error> {
         let stated = field.map(|raw| self.scope(raw)).transpose()?;
         let Some(resolved) = &expectation.resolved else { return Ok(stated) };
-        let granted = match stated {
-            Some(stated) => stated,
-            None => match self.claimed_scope(token)? {
-                Some(claimed) => claimed,
-                // RFC 6749 §5.1: a server that says nothing granted what was asked.
-                None => return Ok(resolved.clone()),
-            },
+        // Some servers leave the field empty whatever they granted.
+        let claimed = if stated.as_ref().is_none_or(Scope::is_empty) {
+            self.claimed_scope(token)?
+        } else {
+            None
         };
+        // RFC 6749 §5.1: a server that says nothing granted what was asked.
+        let Some(granted) = claimed.or(stated) else { return Ok(resolved.clone()) };
         let allowed = resolved.as_ref().unwrap_or(Scope::EMPTY);
         let is_excess = |name| !allowed.contains(name) && !self.always_granted.contains(name);
         if self.on_excess_scope == OnExcessScope::Withhold && granted.names().any(is_excess) {
@@ -116,4 +112,18 @@ impl Rewrite {
         }
         Ok(Some(granted).filter(|granted| resolved.is_some() || !granted.is_empty()))
     }
+}
+
+/// With a wrong `upstream.fields`, a token could hide in any other text, unchecked. So only the
+/// error's own members pass, and numbers and flags.
+fn error_alone(object: Container) -> Vec<u8> {
+    let mut body = json::Object::new();
+    for slot in object.into_layout() {
+        if let Slot::Foreign { name, raw_name, raw_value } = slot
+            && (name.starts_with("error") || !raw_value.starts_with(['"', '{', '[']))
+        {
+            body.raw_member(raw_name, &raw_value);
+        }
+    }
+    body.finish()
 }

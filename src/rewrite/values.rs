@@ -9,6 +9,7 @@ use crate::{
     Error, json,
     response::Field,
     scope::Scope,
+    text::fold_case,
     time::{Lifetime, Timestamp},
 };
 
@@ -30,12 +31,17 @@ pub fn token_type(given: Option<Cow<str>>) -> Cow<str> {
     given.filter(|name| !is_bearer(name)).unwrap_or("Bearer".into())
 }
 
-/// The subject of a JWT, whose signature is not checked.
-pub fn jwt_subject(jwt: &str) -> Option<String> {
+/// The client that a JWT assertion names, if it names just one. Its signature is not checked.
+/// Some servers go by `iss` rather than `sub`, and Go's read `SUB` as `sub`.
+pub fn asserted_client(jwt: &str) -> Option<String> {
     let payload = jwt_payload(jwt)?;
-    // Any field will do here: it only labels an error that is not shown.
-    let subject = Container::open(&payload)?.take(Field::AccessToken, &["sub"]).ok()??;
-    json::string(subject).map(Cow::into_owned)
+    let claims = json::members(&payload)?;
+    let subject = json::string(claims.iter().find(|claim| claim.name == "sub")?.raw_value)?;
+    let mut naming =
+        claims.iter().filter(|claim| matches!(fold_case(&claim.name).as_str(), "sub" | "iss"));
+    naming
+        .all(|claim| json::string(claim.raw_value).as_ref() == Some(&subject))
+        .then(|| subject.into_owned())
 }
 
 impl Rewrite {

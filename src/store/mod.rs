@@ -11,7 +11,7 @@ pub use record::{FamilyId, Record};
 
 use crate::{
     Platform,
-    error::{Code, Error},
+    error::{Cause, Code, Error},
     time::Timestamp,
 };
 
@@ -107,4 +107,5 @@ pub fn unavailable(detail: impl Into<String>) -> Error {
     Code::TemporarilyUnavailable
         .because("the token store is unavailable; try again")
         .detail(detail.into())
+        .cause(Cause::Store)
 }

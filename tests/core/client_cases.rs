@@ -125,8 +125,9 @@ fn headers_and_urls() {
         format!("{good},{good}"),
         basic("urn%3Aapp:s").replace("Basic ", "bAsic  ").replace('=', ""),
     );
+    type Row<'a> = (&'a str, &'a [(&'a str, &'a str)], &'a str);
     #[rustfmt::skip]
-    let table: &[(&str, &[(&str, &str)], &str)] = &[
+    let table: &[Row] = &[
         ("", &[("content-type", "Application/X-WWW-Form-URLEncoded ; Charset=\"UTF-8\""), authorized], "a"),
         ("", &[form, ("authorization", &unpadded)], "a"),
         ("", &[form, authorized, ("content-encoding", "identity")], "a"),
@@ -178,10 +179,12 @@ fn the_policy_is_that_of_whom_the_upstream_will_authenticate() {
         format!("client_assertion=e30.{}.c2ln", BASE64_URL_SAFE_NO_PAD.encode(claims))
     };
     for (form, expected) in [
-        (assertion(r#"{"sub": "app"}"#), Ok(true)),
+        (assertion(r#"{"iss": "app", "sub": "app"}"#), Ok(true)),
         (assertion(r#"{"sub": "stranger"}"#), Ok(false)),
         (assertion(r#"{"sub": "stranger"}"#) + "&client_id=app", Err(INVALID)),
         (assertion(r#"{"sub": "app", "sub": "stranger"}"#), Err("invalid_client")),
+        (assertion(r#"{"sub": "app", "SUB": "stranger"}"#), Err("invalid_client")),
+        (assertion(r#"{"iss": "stranger", "sub": "app"}"#), Err("invalid_client")),
         ("client_assertion=saml&client_id=app".into(), Err("invalid_client")),
         ("client_id=OFF".into(), Err("invalid_client")),
         ("client_id=off+".into(), Err("invalid_client")),
@@ -219,4 +222,16 @@ fn json_goes_upstream_as_a_form_unless_told_otherwise() {
         sent(json!({"request_format": "as_sent"})),
         r#"{"grant_type":"client_credentials","client_id":"app","scope":"b","x":[1, "&"]}"#
     );
+}
+
+#[test]
+fn a_vendors_own_requests_pass_where_there_is_no_policy_to_get_around() {
+    let filter =
+        rewriting(json!({"enforce_scope": false, "upstream": {"request_format": "as_sent"}}));
+    let headers = [("content-type", JSON), ("authorization", "Digest a=1, b=2")];
+    assert_eq!(
+        filter.forward("/token?_token=x", &headers, br#"{"clientId": "a", "scope": ["a"]}"#),
+        Ok(None)
+    );
+    assert!(filter.forward("/token", &[("content-type", FORM)], b"scope=a&scope=b").is_err());
 }

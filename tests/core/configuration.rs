@@ -68,6 +68,7 @@ fn a_mistake_is_refused_with_its_path_and_its_mend() {
         (client(json!({"secret": {"env": "UNSET"}})), "clients[0].secret.env", "UNSET is not set"),
         (client(json!({"secret": {"env": "EMPTY"}})), "clients[0].secret.env", "EMPTY is empty"),
         (client(json!({"secret": {"env": format!("{SECRET}=")}})), "clients[0].secret.env", "not a variable's name"),
+        (client(json!({"secret": {"env": "af86d081884c7d659a2f"}})), "clients[0].secret.env", "not a variable's name"),
         (client(json!({"secret": [SECRET, {"sha256": SECRET}]})), "clients[0].secret[1].sha256", "64 hexadecimal"),
         (client(json!({"secret": {"env": "A", "sha256": "b"}})), "clients[0].secret", "exactly one"),
         (client(json!({"public": true})), "clients[0].secret", "a public client has no secret"),

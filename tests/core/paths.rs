@@ -31,6 +31,13 @@ fn any_spelling_that_a_server_might_take_for_the_path_matches() {
         "/oauth/x/..;/token",
         "/oauth/x//../token",
         "/oauth//../token",
+        "/oauth/..;/../token",
+        "/oauth/.;/../token",
+        "/oauth/.%20/../token",
+        "/oauth/x/..%20/token",
+        "/oauth/a%2Fb/%2e%2e/token",
+        "/x%2Fy/../oauth%2Ftoken",
+        "/oauth/%252525252574oken",
         "/oauth/a%2Fb/../token",
         "/oauth;v=1/token;jsessionid=2",
         "/oauth;%2F../token",
@@ -81,7 +88,11 @@ fn other_paths_do_not_match() {
 fn the_most_specific_endpoint_wins_and_a_doubt_is_refused() {
     assert_eq!(find("/realms/own/token", ""), Ok(Some("/realms/own/token".into())));
     assert_eq!(find("/realms/..%2Foauth/token", ""), Err(400));
-    assert_eq!(find(&format!("/oauth/token;{}", "x".repeat(2048)), ""), Err(414));
+    assert_eq!(
+        find(&format!("/oauth/token/b;c/d\\e/%252541{}/%00z", "/a".repeat(990)), ""),
+        Err(414)
+    );
+    assert_eq!(find(&format!("/oauth/token/{}", "%2B".repeat(3000)), ""), Ok(None));
 }
 
 #[test]
@@ -97,5 +108,39 @@ fn hosts_narrow_an_endpoint() {
         ("auth.example.com.example.net", false),
     ] {
         assert_eq!(find("/hosted", host).unwrap().is_some(), matches, "{host}");
+    }
+}
+
+#[test]
+fn no_endpoint_hides_a_later_one() {
+    for (first, second, host) in [
+        (json!({"path": "/token"}), json!({"path": "/token.jwt"}), ""),
+        (
+            json!({"hosts": "*.example.com"}),
+            json!({"hosts": "*.eu.example.com"}),
+            "x.eu.example.com",
+        ),
+        (
+            json!({"hosts": "*.example.com"}),
+            json!({"hosts": ["*.example.org", "a.example.com"]}),
+            "a.example.com",
+        ),
+        (
+            json!({"hosts": "a.example.com"}),
+            json!({"hosts": "a.example.com:8443"}),
+            "a.example.com:8443",
+        ),
+    ] {
+        let endpoints = [first, second].map(|mut endpoint| {
+            endpoint["mode"] = "rewrite".into();
+            endpoint.as_object_mut().unwrap().entry("path").or_insert("/token.jwt".into());
+            endpoint
+        });
+        let config = load(&json!({"endpoints": endpoints}));
+        assert_eq!(
+            config.routes.find(b"/token.jwt", || host.into()).unwrap().unwrap().index,
+            1,
+            "{endpoints:?}"
+        );
     }
 }

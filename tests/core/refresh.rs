@@ -339,3 +339,12 @@ fn a_store_that_lost_its_last_writes_catches_up() {
         ["a", "invalid_grant"]
     );
 }
+
+#[test]
+fn a_family_revoked_in_the_middle_of_a_rotation_gives_no_token() {
+    let filter = Filter::new(service(json!({"store": etcd()})));
+    let login = filter.login("a");
+    // The read, the claim and the confirmation.
+    filter.world.faults.replace([Fault::None, Fault::None, Fault::AfterRevocation].into());
+    assert_eq!(filter.refresh(&login, "").outcome(), "invalid_grant");
+}

@@ -146,7 +146,11 @@ fn bodies() {
 #[test]
 fn an_error_sent_as_a_success_gains_no_fields() {
     let filter = rewriting(json!({"response": {"add": {"v": 1}}}));
-    for sent in [r#"{"error":"invalid_grant"}"#, "error=invalid_grant"] {
+    for sent in [
+        r#"{"error":"invalid_grant"}"#,
+        "error=invalid_grant",
+        r#"{"error":"invalid_grant","data":{"access_token":"tok-1"}}"#,
+    ] {
         assert_eq!(
             filter.reshape(Some("a"), &[], sent.as_bytes()),
             (400, r#"{"error":"invalid_grant"}"#.into())
@@ -191,5 +195,17 @@ fn encodings() {
     ] {
         let reply = rewriting(json!({})).reshape(None, &[header], &body);
         assert_eq!((reply.0, reply.1.contains('é')), (status, status == 200), "{header:?}");
+    }
+}
+
+#[test]
+fn an_empty_scope_field_does_not_hide_what_the_token_claims() {
+    // The claim is {"scope":"a admin"}.
+    for (token, status) in [("e30.eyJzY29wZSI6ImEgYWRtaW4ifQ.c2ln", 502), ("opaque", 200)] {
+        for field in ["\"\"", "[]"] {
+            let sent = format!(r#"{{"access_token":"{token}","scope":{field}}}"#);
+            let reply = rewriting(json!({})).reshape(Some("a"), &[], sent.as_bytes());
+            assert_eq!((reply.0, reply.1.contains(r#""scope":"""#)), (status, status == 200));
+        }
     }
 }

@@ -44,6 +44,8 @@ fn text_that_cannot_be_read_is_refused_with_its_cause() {
         (r#"{"clients": [{"id": "a", "id": "b"}]}"#.into(), "clients[0].id: duplicate key"),
         (format!("{{\n\"secret\": {SECRET}}}"), "not valid JSON: expected value at line 2"),
         (r#"{"a": 1,}"#.into(), "trailing comma"),
+        ("{\n  // none\n}".into(), "JSON has no comments"),
+        ("{\u{201c}a\u{201d}: 1}".into(), "curly quote"),
         (" ".into(), "empty"),
         ("[]".into(), "this is a list"),
         ("{\0}\0".into(), "UTF-16"),

@@ -9,7 +9,7 @@ use tokenwright::{
     config::Report,
     endpoint::{Endpoint, Mode},
     request::{Head, Headers, Request},
-    rewrite::{Encoding, Expectation, Reshaped, Rewrite},
+    rewrite::{Encoding, Expectation, Rewrite},
     service::Context,
 };
 
@@ -141,10 +141,7 @@ impl Filter {
         let reshaped = Encoding::read(&header_map(headers)).and_then(|encoding| {
             rewrite.reshape(endpoint, &expectation, encoding, body, &self.world)
         });
-        let reply = match reshaped {
-            Ok(Reshaped::Token(reply) | Reshaped::UpstreamError(reply)) => reply,
-            Err(error) => error.reply(),
-        };
+        let reply = reshaped.unwrap_or_else(|error| error.reply());
         (reply.status, String::from_utf8(reply.body).unwrap())
     }
 

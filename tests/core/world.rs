@@ -40,6 +40,8 @@ pub enum Fault {
     AnswerLost,
     /// It times out, and is applied at `catch_up`.
     Delayed,
+    /// It works, but every family has been revoked just before.
+    AfterRevocation,
 }
 
 impl World {
@@ -120,6 +122,10 @@ impl Platform for World {
         let fault = self.faults.borrow_mut().pop_front().unwrap_or(Fault::None);
         let answer = match fault {
             Fault::None => Some((200, self.serve(path, &request).to_string().into())),
+            Fault::AfterRevocation => {
+                self.etcd.take();
+                Some((200, self.serve(path, &request).to_string().into()))
+            }
             Fault::AnswerLost => {
                 self.serve(path, &request);
                 None

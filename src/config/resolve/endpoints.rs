@@ -57,7 +57,7 @@ impl<'a> Resolver<'a> {
             let pattern = self.pattern(written, &at);
             let endpoint = self
                 .realm_of(written, realms, &at)
-                .and_then(|realm| self.endpoint(written, realm, &top, &at));
+                .and_then(|realm| self.endpoint(index, written, realm, &top, &at));
             let (Some(pattern), Some(endpoint)) = (pattern, endpoint) else { continue };
             if let Some((_, earlier)) =
                 routes.iter().find(|(earlier, _)| earlier.collides_with(&pattern))
@@ -107,6 +107,7 @@ impl<'a> Resolver<'a> {
 
     fn endpoint(
         &mut self,
+        index: usize,
         written: &'a file::Endpoint,
         realm: &RealmLayers<'a>,
         top: &Layer<'a>,
@@ -161,10 +162,14 @@ impl<'a> Resolver<'a> {
             .collect();
 
         let request = written.request.as_ref();
+        let is_exact = !matches!(&mode, Mode::Rewrite(rewrite) if !rewrite.enforce_scope);
         Some(Endpoint {
+            index,
+            name: self.counter_name(written, at)?,
             path: written.path.clone()?,
             mode,
             rules: Rules {
+                is_exact,
                 allow_query: request.and_then(|request| request.allow_query).unwrap_or(false),
                 max_body: request
                     .and_then(|request| request.max_body)
@@ -178,6 +183,24 @@ impl<'a> Resolver<'a> {
             defaults,
             by_layer,
         })
+    }
+
+    fn counter_name(&mut self, written: &file::Endpoint, at: &At) -> Option<String> {
+        let Some(name) = &written.name else {
+            let path = written.path.as_ref()?.replace('*', "any").to_ascii_lowercase();
+            let words: Vec<&str> = path
+                .split(|c: char| !c.is_ascii_alphanumeric())
+                .filter(|word| !word.is_empty())
+                .collect();
+            return Some(if words.is_empty() { "root".into() } else { words.join("_") });
+        };
+        if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
+            self.report.error(
+                at.key("name"),
+                "this cannot be part of a metric's name; use letters, digits and underscores",
+            );
+        }
+        Some(name.clone())
     }
 
     pub fn offered_grants(&self, written: &'a file::Endpoint, realm: &RealmLayers) -> Vec<&'a str> {

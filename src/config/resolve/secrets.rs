@@ -61,7 +61,10 @@ impl Resolver<'_> {
     fn variable(&mut self, name: &str, at: &At) -> Option<Vec<u8>> {
         let at = at.key("env");
         // This also keeps most secrets that were pasted here by mistake out of the next message.
-        if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte)) {
+        let is_hex = name.len() >= 16 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
+        if is_hex
+            || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
+        {
             self.report.error(
                 at,
                 "this is not a variable's name; write the name alone, without $ or the value",
@@ -71,7 +74,7 @@ impl Resolver<'_> {
         let Some(mut value) = (self.environment)(name) else {
             let mend =
                 "set it for Envoy, and list it in vm_config.environment_variables.host_env_keys";
-            self.report.error(at, format!("the variable {name} is not set; {mend}"));
+            self.report.unset(at, format!("the variable {name} is not set; {mend}"));
             return None;
         };
         // `echo` and most editors end a secret's file with a newline.

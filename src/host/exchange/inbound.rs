@@ -7,6 +7,7 @@ use proxy_wasm::types::Action;
 use super::{Exchange, Stage, rewrite_of};
 use crate::{
     Error,
+    audit::Caller,
     endpoint::Mode,
     host::{
         holding::Wait,
@@ -126,6 +127,8 @@ impl Exchange {
             };
         };
         let request = Request::read(head, &body(wait));
+        self.caller =
+            request.as_ref().map(|request| Caller::of(request, &self.endpoint)).unwrap_or_default();
         let (worker, endpoint) = (Rc::clone(&self.worker), Rc::clone(&self.endpoint));
         let task = Task::new(async move {
             let context = Context {
@@ -146,6 +149,7 @@ impl Exchange {
             rewrite_of(&self.endpoint).ok_or_else(|| Error::internal("there is no upstream"))?;
         let sent = body(wait);
         let request = Request::read(head, &sent)?;
+        self.caller = Caller::of(&request, &self.endpoint);
         let forward = rewrite.check(&self.worker.config, &self.endpoint, head, &request, &Proxy)?;
         if let Some(wait) = wait {
             let checked =

@@ -16,17 +16,20 @@ use super::{
 };
 use crate::{
     Error,
+    audit::{Caller, Outcome},
     endpoint::{Endpoint, Mode},
     platform::CallReply,
     request::Head,
     response::Reply,
     rewrite::{Expectation, Rewrite},
+    service::Service,
     time::Timestamp,
 };
 
 pub struct Exchange {
     worker: Rc<Worker>,
     endpoint: Rc<Endpoint>,
+    caller: Caller,
     stage: Stage,
 }
 
@@ -53,7 +56,7 @@ enum Stage {
 
 impl Exchange {
     pub fn new(worker: Rc<Worker>, endpoint: Rc<Endpoint>) -> Self {
-        Self { worker, endpoint, stage: Stage::Answered }
+        Self { worker, endpoint, caller: Caller::default(), stage: Stage::Answered }
     }
 
     /// How often it needs the timer.
@@ -101,18 +104,44 @@ impl Exchange {
 
     fn answer(&mut self, result: Result<Reply, Error>) -> Action {
         self.stage = Stage::Answered;
-        proxy::send(&result.unwrap_or_else(|error| self.error_reply(&error)));
+        proxy::send(&self.conclude(result));
         Action::Pause
     }
 
-    /// The description stays out of the log, since it may quote the request.
-    fn error_reply(&self, error: &Error) -> Reply {
-        let path = &self.endpoint.path;
-        match &error.detail {
-            Some(detail) => self.worker.log_fault(format!("{path}: {detail}")),
-            None => debug!("tokenwright: {path}: {} {}", error.status, error.code.as_str()),
+    /// The reply to send, once its outcome has been recorded.
+    fn conclude(&self, result: Result<Reply, Error>) -> Reply {
+        let reply = match result {
+            Ok(reply) => reply,
+            Err(error) => {
+                // The description stays out of the log, since it may quote the request.
+                let path = &self.endpoint.path;
+                match &error.detail {
+                    Some(detail) => self.worker.log_fault(format!("{path}: {detail}")),
+                    None => debug!("tokenwright: {path}: {} {}", error.status, error.code.as_str()),
+                }
+                self.record(Outcome::Refused(&error));
+                return error.reply();
+            }
+        };
+        match (&self.endpoint.mode, &reply.delivery) {
+            (Mode::Publish(_), _) => {}
+            (Mode::Rewrite(_), Some(delivery)) => self.record(Outcome::Rewritten(delivery)),
+            (Mode::Rewrite(_), None) => self.record(Outcome::UpstreamError),
+            (Mode::Serve(_), Some(delivery)) => self.record(Outcome::Issued(delivery)),
+            (Mode::Serve(Service::Revoke), None) => self.record(Outcome::Revoked),
+            (Mode::Serve(_), None) => self.record(Outcome::Introspected),
         }
-        error.reply()
+        reply
+    }
+
+    fn record(&self, outcome: Outcome) {
+        if let Some(counters) = self.worker.counters.get(&self.endpoint.index) {
+            counters.count(&self.caller, outcome);
+        }
+        proxy::set_filter_state(
+            "tokenwright.audit",
+            &self.caller.record(&self.worker.config, &self.endpoint, outcome),
+        );
     }
 }
 

@@ -7,13 +7,14 @@ use proxy_wasm::{hostcalls, types::Action};
 use super::{Exchange, Stage, rewrite_of};
 use crate::{
     Error, Platform,
+    audit::Outcome,
     host::{
         holding::Wait,
         proxy::{Proxy, Side},
     },
     request::Headers,
     response::{PRIVATE_JSON, Reply},
-    rewrite::{Encoding, Expectation, Reshaped, Rewrite},
+    rewrite::{Encoding, Expectation, Rewrite},
     time::Timestamp,
 };
 
@@ -79,29 +80,18 @@ impl Exchange {
                 return Action::Pause;
             }
         };
-        let reply = match result {
-            Ok(Reshaped::Token(reply) | Reshaped::UpstreamError(reply)) => reply,
-            Err(error) => self.error_reply(&error),
-        };
         // Trailers straight after the headers leave no buffer to write into.
         if size.is_none() && pending.wait.size == 0 {
-            return if pending.wait.has_headers() { self.answer(Ok(reply)) } else { reset() };
+            return self.abandon(result, &pending.wait);
         }
-        self.replace_response(&reply, &pending.wait)
+        self.replace_response(&self.conclude(result), &pending.wait)
     }
 
     pub(super) fn watch_response(&mut self, mut pending: Pending, now: Timestamp) {
         let timeout = rewrite_of(&self.endpoint).map_or(0, |rewrite| rewrite.body_timeout);
         if pending.wait.elapsed(now) >= timeout {
-            let reply = self.error_reply(&Error::withheld(
-                "its body did not arrive in time (upstream.body_timeout)",
-            ));
-            if pending.wait.has_headers() {
-                self.answer(Ok(reply))
-            } else {
-                reset()
-            };
-            self.stage = Stage::Answered;
+            let error = Error::withheld("its body did not arrive in time (upstream.body_timeout)");
+            self.abandon(Err(error), &pending.wait);
             return;
         }
         if pending.wait.must_release(now, &self.worker.holding) {
@@ -120,6 +110,7 @@ impl Exchange {
             None => matches!(status, 408 | 413 | 429) || (held_request && status >= 400),
         };
         if passes {
+            self.record(Outcome::UpstreamError);
             self.stage = Stage::Answered;
             return Action::Continue;
         }
@@ -131,6 +122,7 @@ impl Exchange {
         let status = headers.number(":status").unwrap_or(200);
         let Some(rewrite) = rewrite_of(&self.endpoint).filter(|_| (200..300).contains(&status))
         else {
+            self.record(Outcome::UpstreamError);
             return Action::Continue;
         };
         let encoding = match readable(rewrite, &headers, end_of_stream) {
@@ -162,13 +154,23 @@ impl Exchange {
         action
     }
 
+    /// Ends a response whose body cannot be replaced.
+    fn abandon(&mut self, result: Result<Reply, Error>, wait: &Wait) -> Action {
+        if wait.has_headers() {
+            return self.answer(result);
+        }
+        self.conclude(result);
+        self.stage = Stage::Answered;
+        reset()
+    }
+
     fn replace_response(&mut self, reply: &Reply, wait: &Wait) -> Action {
         Side::Response.replace_body(wait.size, &reply.body);
         if wait.has_headers() {
-            Side::Response.set_length(reply.body.len());
             if reply.status != 200 {
-                Side::Response.set_header(":status", Some(reply.status.to_string().as_bytes()));
+                become_error(reply);
             }
+            Side::Response.set_length(reply.body.len());
         }
         self.stage = Stage::Discarding;
         Action::Continue
@@ -183,6 +185,18 @@ fn readable(rewrite: &Rewrite, headers: &Headers, end_of_stream: bool) -> Result
     }
     rewrite.check_size(length.unwrap_or(0))?;
     Encoding::read(headers)
+}
+
+/// The upstream's headers go with its body, since a cookie may hold the token too. A browser still
+/// needs the CORS ones to read the error.
+fn become_error(reply: &Reply) {
+    let (theirs, status) = (Side::Response.headers(), reply.status.to_string());
+    let cors = theirs.0.iter().filter(|(name, _)| name.starts_with("access-control-"));
+    let ours = [(":status", status.as_str())].into_iter().chain(reply.headers.iter().copied());
+    let ours = ours.map(|(name, value)| (name, value.as_bytes()));
+    Side::Response.replace_headers(
+        ours.chain(cors.map(|(name, value)| (name.as_str(), value.as_slice()))).collect(),
+    );
 }
 
 /// The last resort, when the headers have left and no body can be put after them.

@@ -1,6 +1,9 @@
 //! Calls to etcd's JSON gateway, with its authentication and its errors.
 
-use std::cell::{Cell, RefCell};
+use std::{
+    cell::RefCell,
+    rc::{Rc, Weak},
+};
 
 use serde_json::{Value, json};
 
@@ -9,7 +12,6 @@ use crate::{
     error::excerpt,
     platform::Call,
     store::{Session, unavailable},
-    time::Timestamp,
 };
 
 /// It holds a secret, so it has no `Debug`.
@@ -25,7 +27,7 @@ pub struct Gateway {
     token: RefCell<Option<String>>,
     /// etcd checks a password with bcrypt. If every waiting request logged in for itself, a burst
     /// would keep etcd too busy to answer any of them in time.
-    logging_in_until: Cell<Timestamp>,
+    logging_in: RefCell<Weak<()>>,
 }
 
 pub enum Failure {
@@ -41,7 +43,7 @@ impl Gateway {
             authority,
             login,
             token: RefCell::default(),
-            logging_in_until: Cell::default(),
+            logging_in: RefCell::default(),
         }
     }
 
@@ -66,15 +68,15 @@ impl Gateway {
 
     async fn token(&self, session: Session<'_>) -> Result<Option<String>, Failure> {
         let Some(login) = &self.login else { return Ok(None) };
-        while self.token.borrow().is_none() && session.platform.now() < self.logging_in_until.get()
-        {
+        while self.token.borrow().is_none() && self.logging_in.borrow().strong_count() > 0 {
             session.wait().await?;
         }
         if self.token.borrow().is_none() {
-            self.logging_in_until.set(session.platform.now().plus(session.time_left()?));
+            // The turn ends when this is dropped, even by a client that hangs up.
+            let turn = Rc::new(());
+            self.logging_in.replace(Rc::downgrade(&turn));
             let credentials = json!({"name": login.username, "password": login.password});
             let answer = self.post(session, "/v3/auth/authenticate", &credentials, None).await;
-            self.logging_in_until.take();
             // It goes into a header.
             let is_sound = |token: &&str| token.bytes().all(|byte| byte.is_ascii_graphic());
             self.token.replace(

@@ -1,0 +1,135 @@
+//! What became of a request, for the counters and the access log.
+
+use crate::{
+    Config, Error,
+    endpoint::{Endpoint, grant},
+    error::Cause,
+    json,
+    request::Request,
+    response::Unit,
+    rewrite::asserted_client,
+    scope::{MAX_REQUESTED, Scope},
+};
+
+/// The most of a caller's text that one field of the record takes.
+const MAX_FIELD: usize = 1024;
+
+/// What a response with a token tells the audit.
+#[derive(Clone)]
+pub struct Delivery {
+    /// Known from the token rather than the request, on a refresh.
+    pub user: Option<String>,
+    pub scope: Option<Scope>,
+    /// `None` if the response has no `expires_in`.
+    pub unit: Option<Unit>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Outcome<'a> {
+    Issued(&'a Delivery),
+    Rewritten(&'a Delivery),
+    Introspected,
+    Revoked,
+    UpstreamError,
+    Refused(&'a Error),
+}
+
+/// What a request claims. It is empty for one that could not be read.
+#[derive(Default)]
+pub struct Caller {
+    client: Option<String>,
+    user: Option<String>,
+    grant: Option<String>,
+    scope: Option<String>,
+}
+
+impl Outcome<'_> {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Issued(_) => "issued",
+            Self::Rewritten(_) => "rewritten",
+            Self::Introspected => "introspected",
+            Self::Revoked => "revoked",
+            Self::UpstreamError => "upstream_error",
+            Self::Refused(error) if error.cause == Cause::Withheld => "withheld",
+            Self::Refused(error) => error.code.as_str(),
+        }
+    }
+
+    pub fn delivery(&self) -> Option<&Delivery> {
+        match self {
+            Self::Issued(delivery) | Self::Rewritten(delivery) => Some(delivery),
+            _ => None,
+        }
+    }
+}
+
+impl Caller {
+    pub fn of(request: &Request, endpoint: &Endpoint) -> Self {
+        let listed = request.client_ids().find(|id| endpoint.realm.clients.get(id).is_some());
+        // Some servers take an API key as the user name of Basic, with no password.
+        let may_be_key = request.basic.is_some() && request.client_secrets().all(str::is_empty);
+        let unlisted = || request.client_ids().next().map(|id| if may_be_key { "?" } else { id });
+        let client = listed.or_else(unlisted).map(Into::into);
+        let grant = request.get("grant_type");
+        Self {
+            client: client.or_else(|| asserted_client(request.get("client_assertion")?)),
+            user: request
+                .get("username")
+                .filter(|_| grant == Some(grant::PASSWORD))
+                .map(Into::into),
+            grant: grant.map(Into::into),
+            // A form with a wrong separator leaves the next parameter, perhaps a secret, in this one.
+            scope: request.get("scope").map(|scope| {
+                scope.split_once('=').map_or(scope.into(), |(start, _)| format!("{start}=?"))
+            }),
+        }
+    }
+
+    /// Whether the token lacks something that was asked for.
+    pub fn was_narrowed(&self, delivery: &Delivery) -> bool {
+        let mut requested =
+            self.scope.iter().flat_map(|scope| scope.split_whitespace()).take(MAX_REQUESTED);
+        let is_missing =
+            |granted: &Scope, name: &str| !name.ends_with("=?") && !granted.contains(name);
+        delivery
+            .scope
+            .as_ref()
+            .is_some_and(|granted| requested.any(|name| is_missing(granted, name)))
+    }
+
+    /// One line of JSON. A name that is neither listed nor proven by a token shows as `?`, since
+    /// people type passwords into the wrong field.
+    pub fn record(&self, config: &Config, endpoint: &Endpoint, outcome: Outcome) -> Vec<u8> {
+        let delivery = outcome.delivery();
+        let shown =
+            |is_listed: bool, name| if is_listed || delivery.is_some() { name } else { "?" };
+        let user = delivery.and_then(|delivery| delivery.user.as_deref()).or(self.user.as_deref());
+        let fields = [
+            ("endpoint", Some(endpoint.path.as_str())),
+            (
+                "client",
+                self.client
+                    .as_deref()
+                    .map(|id| shown(endpoint.realm.clients.get(id).is_some(), id)),
+            ),
+            ("user", user.map(|name| shown(config.users.directory.get(name).is_some(), name))),
+            ("grant", self.grant.as_deref().map(|grant| shown(endpoint.offers(grant), grant))),
+            ("requested_scope", self.scope.as_deref()),
+            (
+                "granted_scope",
+                delivery.and_then(|delivery| delivery.scope.as_ref()).map(Scope::as_str),
+            ),
+            ("outcome", Some(outcome.name())),
+        ];
+        let mut record = json::Object::new();
+        for (name, value) in fields {
+            match value {
+                Some(text) => record
+                    .string(name, text.get(..text.floor_char_boundary(MAX_FIELD)).unwrap_or(text)),
+                None => record.raw_value(name, "null"),
+            }
+        }
+        record.finish()
+    }
+}

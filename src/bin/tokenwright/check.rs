@@ -1,0 +1,70 @@
+//! `check`, and the loading that the other commands share with it.
+
+use std::{
+    cell::RefCell,
+    collections::BTreeSet,
+    env,
+    ffi::OsString,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Result;
+use serde_json::Value;
+use tokenwright::{Config, config::Report};
+
+use crate::{BadConfiguration, input};
+
+/// Report every error and warning in a configuration
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  tokenwright check tokenwright.json
+  (set -a; . ./secrets.env; tokenwright check --strict tokenwright.json)")]
+pub struct Check {
+    /// The configuration: JSON or YAML, or - for standard input
+    file: PathBuf,
+    /// Take an unset environment variable for an error, as the filter does
+    #[arg(long)]
+    strict: bool,
+}
+
+/// A configuration without errors, though perhaps without its secrets.
+pub struct Checked {
+    pub document: Value,
+    pub config: Config,
+    pub report: Report,
+    /// Every environment variable that it names.
+    pub variables: BTreeSet<String>,
+}
+
+impl Check {
+    pub fn run(self) -> Result<String> {
+        let Checked { report, variables, .. } = load(&self.file, self.strict)?;
+        let mut output = String::from("The configuration is valid.\n");
+        if !report.unset.is_empty() {
+            let unset: Vec<String> =
+                variables.into_iter().filter(|name| env::var_os(name).is_none()).collect();
+            output += &format!("Not set here, and so not checked: {}\n", unset.join(", "));
+        }
+        Ok(output)
+    }
+}
+
+/// Prints the problems to standard error.
+pub fn load(file: &Path, strict: bool) -> Result<Checked> {
+    let document = input::document(file)?;
+    let variables = RefCell::new(BTreeSet::new());
+    let (config, mut report) = Config::draft(document.clone(), &|name| {
+        variables.borrow_mut().insert(name.to_owned());
+        env::var_os(name).map(OsString::into_encoded_bytes)
+    });
+    if strict {
+        report.errors.append(&mut report.unset);
+    }
+    for (level, problems) in [("error", &report.errors), ("warning", &report.warnings)] {
+        problems.iter().for_each(|problem| eprintln!("{level}: {problem}"));
+    }
+    if !report.errors.is_empty() {
+        return Err(BadConfiguration("the filter would refuse this configuration".into()).into());
+    }
+    Ok(Checked { document, config, report, variables: variables.into_inner() })
+}

@@ -1,0 +1,98 @@
+//! The `tokenwright` command. It runs the filter's own core, so the two cannot disagree.
+
+mod check;
+mod explain;
+mod init;
+mod input;
+mod render;
+mod secrets;
+mod settings;
+mod simulation;
+
+use std::{
+    fmt,
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+/// Sets up, checks and deploys the Tokenwright filter for Envoy and Istio.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Example:
+  tokenwright init
+  tokenwright render envoy tokenwright.json > envoy.yaml
+  (set -a; . ./secrets.env; envoy -c envoy.yaml)
+
+A FILE is JSON or YAML, or - for standard input.
+The exit status is 0, 1 for a bad configuration, or 2 for a bad call."
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Init(init::Init),
+    Check(check::Check),
+    Explain(explain::Explain),
+    Keygen(secrets::Keygen),
+    Hash(secrets::Hash),
+    Render(render::Render),
+    /// Print the configuration's JSON Schema, for editors
+    #[command(after_help = "Example:
+  tokenwright schema > tokenwright.schema.json
+Then add \"$schema\": \"./tokenwright.schema.json\" to the configuration.")]
+    Schema,
+}
+
+/// The error that exits with 1. Any other is a bad call.
+#[derive(Debug)]
+pub struct BadConfiguration(pub String);
+
+impl fmt::Display for BadConfiguration {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for BadConfiguration {}
+
+fn main() -> ExitCode {
+    match run(Arguments::parse().command).and_then(|output| print(&output)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::from(if error.is::<BadConfiguration>() { 1 } else { 2 })
+        }
+    }
+}
+
+/// Returns what goes to standard output, so that a failure leaves no half-written file.
+fn run(command: Command) -> Result<String> {
+    match command {
+        Command::Init(init) => init.run(),
+        Command::Check(check) => check.run(),
+        Command::Explain(explain) => explain.run(),
+        Command::Keygen(keygen) => keygen.run(),
+        Command::Hash(hash) => hash.run(),
+        Command::Render(render) => render.run(),
+        Command::Schema => Ok(schema()),
+    }
+}
+
+fn schema() -> String {
+    format!("{:#}\n", tokenwright::config::schema())
+}
+
+fn print(output: &str) -> Result<()> {
+    match io::stdout().write_all(output.as_bytes()) {
+        // The reader has had enough, as `head` does.
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => Ok(result?),
+    }
+}

@@ -1,0 +1,121 @@
+//! Running a request through the filter's core, without Envoy and without the real secrets.
+
+use std::{
+    net::IpAddr,
+    pin::pin,
+    task::{self, Poll, Waker},
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::{Value, json};
+use tokenwright::{
+    Config, Error, Platform,
+    endpoint::Endpoint,
+    platform::{Call, CallReply, Later},
+    request::{Head, Headers, Request},
+    response::Reply,
+    service::{Context, Service},
+    time::Timestamp,
+};
+
+/// Takes the place of every key, secret and password.
+pub const SECRET: &str = "a stand-in that is long enough for HS256";
+
+/// This machine, with a store that is always empty and forgets what it is given.
+pub struct Local {
+    pub peer: Option<IpAddr>,
+}
+
+/// The configuration with stand-ins for its secrets and its store. Without an address to check,
+/// `allowed_ips` goes too.
+pub fn stand_in(mut document: Value, keeps_addresses: bool) -> Config {
+    let policies =
+        document.get("policies").and_then(Value::as_object).into_iter().flat_map(|it| it.keys());
+    let pointers = policies
+        .map(|name| format!("/policies/{}/clients", name.replace('~', "~0").replace('/', "~1")));
+    for list in
+        pointers.chain(["/clients", "/users", "/keys"].map(String::from)).collect::<Vec<_>>()
+    {
+        let entries =
+            document.pointer_mut(&list).and_then(Value::as_array_mut).into_iter().flatten();
+        for entry in entries.filter_map(Value::as_object_mut) {
+            let is_public = entry.get("public") == Some(&json!(true));
+            entry.retain(|key, _| keeps_addresses || key != "allowed_ips");
+            for (key, value) in entry {
+                match key.as_str() {
+                    "secret" | "password" | "key" if !is_public => *value = SECRET.into(),
+                    "algorithm" => *value = "HS256".into(),
+                    _ => {}
+                }
+            }
+        }
+    }
+    if let Some(members) = document.as_object_mut() {
+        members.remove("store");
+    }
+    Config::draft(document, &|_| None).0
+}
+
+/// A POST of the parameters that have a value.
+pub fn request(
+    endpoint: &Endpoint,
+    parameters: &[(&str, Option<&str>)],
+) -> Result<(Head, Request), Error> {
+    let pair = |(name, value): &(&str, Option<&str>)| {
+        Some(format!("{name}={}", utf8_percent_encode((*value)?, NON_ALPHANUMERIC)))
+    };
+    let form = parameters.iter().filter_map(pair).collect::<Vec<_>>().join("&");
+    let headers = [(":method", "POST"), ("content-type", "application/x-www-form-urlencoded")];
+    let head = Head::read(
+        &Headers(headers.map(|(name, value)| (name.into(), value.into())).into()),
+        true,
+        &endpoint.rules,
+    )?;
+    Request::read(&head, form.as_bytes()).map(|request| (head, request))
+}
+
+pub fn issue(context: Context) -> Result<Reply, Error> {
+    match pin!(Service::Issue.answer(context)).poll(&mut task::Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => result,
+        Poll::Pending => Err(Error::internal("the stand-in store made a request wait")),
+    }
+}
+
+impl Platform for Local {
+    fn now(&self) -> Timestamp {
+        Timestamp(
+            SystemTime::now()
+                .duration_since(UNIX_EPOCH)
+                .map_or(0, |since| since.as_millis() as u64),
+        )
+    }
+
+    fn fill_random(&self, bytes: &mut [u8]) -> Result<(), Error> {
+        getrandom::fill(bytes).map_err(|_| Error::internal("the system gave no randomness"))
+    }
+
+    fn peer(&self) -> Option<IpAddr> {
+        self.peer
+    }
+
+    fn shared(&self, _: &str) -> (Vec<u8>, Option<u32>) {
+        (Vec::new(), None)
+    }
+
+    fn swap_shared(&self, _: &str, _: &[u8], _: Option<u32>) -> bool {
+        true
+    }
+
+    fn foreign(&self, _: &str, _: &[u8]) -> Option<Vec<u8>> {
+        None
+    }
+
+    fn call<'a>(&'a self, _: Call<'a>) -> Later<'a, Option<CallReply>> {
+        Box::pin(async { None })
+    }
+
+    fn nap(&self) -> Later<'_, ()> {
+        Box::pin(async {})
+    }
+}
