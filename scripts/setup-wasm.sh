@@ -22,18 +22,6 @@ add_target() {
     "$limit" rustup target add "$target" >/dev/null 2>&1
 }
 
-unpack_debian_rust() {
-  local apt=$tools/apt packages=(rustc-web cargo-web libstd-rust-web-dev rust-web-src wasi-libc lld-22)
-  local options=(-qq -o "Dir::State::lists=$apt/lists" -o "Dir::Cache=$apt" -o Debug::NoLocking=1
-    -o "APT::Sandbox::User=$(id -un)")
-  mkdir -p "$apt/lists/partial" "$apt/archives/partial" "$tools/debian"
-  apt-get "${options[@]}" update
-  # This also fetches whichever shared libraries the machine lacks.
-  apt-get "${options[@]}" install -y --download-only --reinstall --no-install-recommends "${packages[@]}"
-  for deb in "$apt"/archives/*.deb; do dpkg -x "$deb" "$tools/debian"; done
-  rm -rf "$apt"
-}
-
 if has_target || add_target; then
   cat >"$tools/cargo-wasm.new" <<WRAPPER
 #!/usr/bin/env bash
@@ -41,7 +29,7 @@ exec cargo rustc --lib --crate-type cdylib --target $target "\$@"
 WRAPPER
 elif command -v apt-get >/dev/null; then
   echo "rustup could not add $target; unpacking Debian's Rust into .tools instead."
-  unpack_debian_rust
+  scripts/unpack-debian.sh "$tools/debian" rustc-web cargo-web libstd-rust-web-dev rust-web-src wasi-libc lld-22
   cat >"$tools/cargo-wasm.new" <<'WRAPPER'
 #!/usr/bin/env bash
 usr=$(cd "$(dirname "$0")" && pwd)/debian/usr

@@ -51,4 +51,7 @@ def trim(module: bytes) -> bytes:
 
 
 if __name__ == "__main__":
-    Path(sys.argv[2]).write_bytes(trim(Path(sys.argv[1]).read_bytes()))
+    # In one step, since an Envoy may be starting from the old file.
+    draft = Path(sys.argv[2] + ".new")
+    draft.write_bytes(trim(Path(sys.argv[1]).read_bytes()))
+    draft.replace(sys.argv[2])

@@ -143,3 +143,16 @@ def test_bodies_in_pieces_or_ended_by_trailers_are_read_whole(gateway, route, tr
         "grant_type": "client_credentials",
         "scope": "read",
     }
+
+
+def test_a_withheld_token_does_not_leave_in_a_held_header(gateway):
+    headers = {"set-cookie": "token=tok-1", "access-control-allow-origin": "*"}
+    gateway.upstream.answer = Answer({"access_token": "tok-1", "scope": "admin"}, headers=headers)
+    response = gateway.token()
+    assert_withheld(gateway, response)
+    assert ("set-cookie" in response.headers, response.headers["access-control-allow-origin"]) == (
+        not gateway.host.holds,
+        "*",
+    )
+    gateway.upstream.answer = Answer(b"", headers=headers)
+    assert "set-cookie" not in gateway.token().headers

@@ -1,8 +1,10 @@
 """The whole scope table, under all 12 combinations of its settings, in every mode."""
 
+import json
+
 import pytest
 
-from harness import SECRET, Envoy, claims, issuing
+from harness import SECRET, Envoy, Wire, claims, issuing, tokenwright
 
 NO = "invalid_scope"
 ALL = "write read admin"
@@ -88,7 +90,7 @@ def test_a_client_gets_what_the_table_says(gateway, mode):
 @pytest.mark.parametrize("mode", MODES)
 def test_a_user_gets_the_same_whatever_the_clients_roles(envoy, mode):
     other = {"some": "none", "none": "some"}
-    envoy.wire = type(envoy.wire)()
+    envoy.wire = Wire()
     got = {
         settings: [
             result(envoy, mode, row, client=other[who], user=f"user-{who}", scope=scope)
@@ -97,3 +99,21 @@ def test_a_user_gets_the_same_whatever_the_clients_roles(envoy, mode):
         for row, settings in enumerate(TABLE)
     }
     assert got == TABLE
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_explain_agrees_with_the_table_that_the_filter_follows(mode):
+    def explained(row, who, scope):
+        asked = [] if scope is None else ["--scope", scope]
+        output = tokenwright(
+            "explain", "-", "--path", f"/{mode}/{row}", "--client", who, *asked, config=CONFIG
+        ).stdout
+        body = json.loads(output.splitlines()[-1])
+        result = body.get("error", body.get("scope"))
+        decision = {None: "nothing", NO: f"refused, as {NO}"}.get(result, json.dumps(result))
+        assert f"granted    {decision}\n" in output
+        return result
+
+    assert {
+        settings: [explained(row, *case) for case in CASES] for row, settings in enumerate(TABLE)
+    } == TABLE

@@ -1,6 +1,7 @@
 """Real Envoy, a scriptable upstream and a client that controls the wire."""
 
 from .client import FORM, WIRES, Response, Wire, basic, send
+from .command import run_rendered, tokenwright
 from .configs import SECRET, claims, issuing, pem, private_key, service
 from .envoy import BUFFER, NEWEST, ROOT, Envoy, Host, eventually, free_port, wasm_filter
 from .etcd import Etcd
@@ -9,6 +10,6 @@ from .upstream import Answer, Upstream
 
 __all__ = [
     "BUFFER", "FORM", "NEWEST", "ROOT", "SECRET", "WIRES", "Answer", "Envoy", "Etcd", "Host", "Response", "Upstream",
-    "Wire", "basic", "claims", "eventually", "flood", "free_port", "issuing", "pem", "private_key", "send", "service",
-    "wasm_filter",
+    "Wire", "basic", "claims", "eventually", "flood", "free_port", "issuing", "pem", "private_key", "run_rendered", "send", "service",
+    "tokenwright", "wasm_filter",
 ]  # fmt: skip

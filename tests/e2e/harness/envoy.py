@@ -66,7 +66,7 @@ class Host:
     @property
     def path(self):
         assert self.binary in os.environ, f"{self.binary} is unset; run the tests with `make test`"
-        return shutil.which(os.environ[self.binary]) or str(ROOT / os.environ[self.binary])
+        return str(ROOT / (shutil.which(os.environ[self.binary]) or os.environ[self.binary]))
 
 
 NEWEST = Host("ENVOY")
