@@ -34,6 +34,7 @@ Contestant = Callable[[float], Sample]
 HERE = Path(__file__).parent
 ALGORITHMS = ["HS256", "ES256", "EdDSA", "RS256"]
 CAPACITY = 100_000
+FLOOD_SECONDS = 1.5  # long enough for several hashes
 ISSUER = issuing()["issuer"]
 LOGIN = f"grant_type=password&username=ada&password={SECRET}&scope=read"
 
@@ -148,13 +149,14 @@ class Field:
             # The pause lets the flood spend the burst that a quiet worker is allowed.
             with running(guesses.command(60), LOAD_CORE) as flood:
                 time.sleep(0.7)
-                sample = other(1.5)
+                sample = other(FLOOD_SECONDS)
                 if flood.poll() is not None:
                     raise RuntimeError("the flood stopped")
             return sample
 
         return {
             "flooded": during_flood,
+            "calm": lambda _: other(FLOOD_SECONDS),
             "other": other,
             "plain": Load(plain.port, post("/api/orders"), check=UPSTREAM.__eq__),
             "reshape": Load(main.port, post("/reshape"), check=RESHAPED.__eq__),

@@ -6,7 +6,7 @@ from typing import Any
 
 from contestants import with_clients
 from harness import ROOT, Envoy, issuing
-from measure import SERVER_CORE, Load, on_core, post
+from measure import Load, post
 
 Row = tuple[str, str, str]
 
@@ -26,11 +26,12 @@ def measure() -> list[Row]:
     (time_one, one), (_, five) = started(issuing()), started(issuing(), 5)
     per_worker = ((five - one) - (bare_five - bare_one)) / 4
 
-    with on_core(SERVER_CORE), Envoy(issuing()) as envoy:
+    # Two workers, to get through the million sooner.
+    with Envoy(issuing(), workers=2) as envoy:
         load = Load(envoy.port, post("/token"))
         load(60, 50_000)
         before = envoy.memory
-        load(240, 1_000_000)
+        load(600, 1_000_000)
         growth = envoy.memory - before
         updates = []
         for config in [with_clients(10_000)] * 3:

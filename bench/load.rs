@@ -43,16 +43,14 @@ struct Load<'a> {
 }
 
 impl Load<'_> {
-    /// Keeps one request in flight on each connection, and reads them in turn. It prints the rate,
-    /// the 99th percentile of the latency in milliseconds, and the last answer's body.
+    /// Keeps one request in flight on each connection, and reads them in turn. It prints the count,
+    /// the rate, the 99th percentile of the latency in milliseconds, and the last answer's body.
     fn run(&self, connections: usize, duration: Duration, count: usize) -> Result<()> {
         let request = frame(self.request);
         let start = Instant::now();
         let mut lanes = Vec::new();
         for _ in 0..connections {
-            let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.port))?;
-            stream.set_nodelay(true)?;
-            stream.set_read_timeout(Some(Duration::from_secs(30)))?;
+            let mut stream = self.connect()?;
             stream.write_all(request.as_bytes())?;
             lanes.push((stream, Instant::now()));
         }
@@ -65,6 +63,14 @@ impl Load<'_> {
                 latencies.push(sent.elapsed());
                 if !answer.contains(self.expected) {
                     return Err(format!("a wrong answer: {answer}").into());
+                }
+                // Envoy does this after a 400 of its own.
+                if answer
+                    .split("\r\n\r\n")
+                    .next()
+                    .is_some_and(|head| head.contains("connection: close"))
+                {
+                    *stream = self.connect()?;
                 }
                 *sent = Instant::now();
                 match self.refresh {
@@ -84,8 +90,19 @@ impl Load<'_> {
         let rate = latencies.len() as f64 / start.elapsed().as_secs_f64();
         latencies.sort();
         let p99 = latencies[latencies.len() * 99 / 100].as_secs_f64() * 1000.0;
-        println!("{rate} {p99} {}", last.split_once("\r\n\r\n").unwrap_or_default().1);
+        println!(
+            "{} {rate} {p99} {}",
+            latencies.len(),
+            last.split_once("\r\n\r\n").unwrap_or_default().1
+        );
         Ok(())
+    }
+
+    fn connect(&self) -> io::Result<TcpStream> {
+        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.port))?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(Duration::from_secs(30)))?;
+        Ok(stream)
     }
 }
 

@@ -13,6 +13,7 @@ from harness import FORM, ROOT, SECRET, basic
 
 LOAD = str(ROOT / ".tools/load")
 SERVER_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
+UNLIMITED = 10**8
 GRANT = "grant_type=client_credentials&scope=read"
 
 
@@ -60,14 +61,16 @@ class Load:
     refresh: str | None = None
     connections: int = 32
 
-    def command(self, seconds: float, count: int = 10**8) -> list[str]:
+    def command(self, seconds: float, count: int = UNLIMITED) -> list[str]:
         numbers = map(str, [self.port, self.connections, seconds, count])
         return [LOAD, "send", *numbers, self.expected, self.request, *filter(None, [self.refresh])]
 
-    def __call__(self, seconds: float, count: int = 10**8) -> Sample:
+    def __call__(self, seconds: float, count: int = UNLIMITED) -> Sample:
         with on_core(LOAD_CORE):
             output = subprocess.check_output(self.command(seconds, count), text=True)
-        rate, p99, body = output.split(" ", 2)
+        answers, rate, p99, body = output.split(" ", 3)
+        if count != UNLIMITED and int(answers) < count:
+            raise RuntimeError(f"only {answers} of {count} requests were answered in time")
         if not self.check(json.loads(body)):
             raise RuntimeError(f"a wrong answer: {body}")
         return Sample(float(rate), float(p99))

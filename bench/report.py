@@ -35,7 +35,7 @@ COMPARISONS = [
     Comparison("Rewrite, enforcing scope", "enforce", "plain proxying", "plain", 0.75),
     Comparison("Issue with 10,000 clients", "many", "10 clients", "few", 0.95),
     Comparison("Refresh, memory 98% full", "full", "nearly empty", "empty", 0.90),
-    Comparison("Other traffic in a password flood", "flooded", "no flood", "other", 0.70),
+    Comparison("Other traffic in a password flood", "flooded", "no flood", "calm", 0.70),
     Comparison("Refresh on etcd", "etcd", "memory", "empty"),
     Comparison("Issue HS256", "HS256", "Authlib", "Authlib HS256"),
     Comparison("Issue ES256", "ES256", "Authlib", "Authlib ES256"),

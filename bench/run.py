@@ -9,7 +9,7 @@ from contestants import Field
 from harness import ROOT
 
 # Short turns, because the speed of a shared machine changes from one second to the next.
-ROUNDS = 21
+ROUNDS = 15
 SECONDS = 0.3
 
 
