@@ -337,6 +337,13 @@ section! {
     }
 }
 
+impl Token {
+    /// Its refresh settings, if it turns refresh on.
+    pub fn refresh_on(&self) -> Option<&Refresh> {
+        self.refresh.as_ref()?.0.as_ref()
+    }
+}
+
 section! {
     /// Refresh tokens.
     Refresh {

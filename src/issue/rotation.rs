@@ -64,13 +64,14 @@ impl Rotation {
     }
 
     fn classify(&self, record: &Record, session: Session) -> Use {
-        let age = session.renewed().now.since(record.rotated_at);
+        // Only a token that was already used needs the clock.
+        let age = || session.renewed().now.since(record.rotated_at);
         // One timeout for the claim and one for its confirmation.
         let longest_rotation = 2 * session.timeout().unwrap_or(0);
         match record.generation.checked_sub(self.generation) {
             Some(0) => Use::First,
-            Some(1) if age < self.grace => Use::Retry,
-            Some(1) if !record.confirmed && age < longest_rotation => Use::InDoubt,
+            Some(1) if age() < self.grace => Use::Retry,
+            Some(1) if !record.confirmed && age() < longest_rotation => Use::InDoubt,
             Some(1) if !record.confirmed => Use::First,
             Some(_) => Use::Reuse,
             // Only this issuer can have sealed it, so it is the store that is behind. etcd before

@@ -1,5 +1,5 @@
-//! Signing and verifying through Envoy's foreign functions. Its BoringSSL is several times as fast
-//! as Wasm at ECDSA, and over ten times at RSA.
+//! Signing and verifying through Envoy's foreign functions. Its BoringSSL is faster than Wasm at
+//! ECDSA, and far faster at RSA; `docs/performance.md` has the figures.
 
 use p256::pkcs8::{EncodePrivateKey, EncodePublicKey};
 

@@ -99,7 +99,12 @@ fn row(pointer: &str, value: impl ToString) -> Row {
 }
 
 fn member(object: &str, name: &str, value: impl ToString) -> Row {
-    row(&format!("{object}/{}", name.replace('~', "~0").replace('/', "~1")), value)
+    row(&format!("{object}/{}", pointer_step(name)), value)
+}
+
+/// A name as one step of a JSON pointer (RFC 6901 §3).
+pub fn pointer_step(name: &str) -> String {
+    name.replace('~', "~0").replace('/', "~1")
 }
 
 /// `IgnoreRequest` as the configuration spells it: `ignore_request`.

@@ -19,6 +19,8 @@ use tokenwright::{
     time::Timestamp,
 };
 
+use crate::settings::pointer_step;
+
 /// Takes the place of every key, secret and password.
 pub const SECRET: &str = "a stand-in that is long enough for HS256";
 
@@ -32,8 +34,7 @@ pub struct Local {
 pub fn stand_in(mut document: Value, keeps_addresses: bool) -> Config {
     let policies =
         document.get("policies").and_then(Value::as_object).into_iter().flat_map(|it| it.keys());
-    let pointers = policies
-        .map(|name| format!("/policies/{}/clients", name.replace('~', "~0").replace('/', "~1")));
+    let pointers = policies.map(|name| format!("/policies/{}/clients", pointer_step(name)));
     for list in
         pointers.chain(["/clients", "/users", "/keys"].map(String::from)).collect::<Vec<_>>()
     {

@@ -215,8 +215,7 @@ impl<'a> Resolver<'a> {
         let nearer = realm.clients.iter().chain([&realm.policy]).map(|layer| layer.token);
         let mut tokens =
             nearer.chain([written.token.as_deref(), self.file.token.as_deref()]).flatten();
-        let refreshes =
-            tokens.any(|token| token.refresh.as_ref().is_some_and(|switch| switch.0.is_some()));
+        let refreshes = tokens.any(|token| token.refresh_on().is_some());
         let mut grants: Vec<&str> = listed.unwrap_or_else(|| ISSUE_GRANTS.to_vec());
         grants.retain(|name| refreshes || *name != grant::REFRESH_TOKEN);
         grants

@@ -100,7 +100,7 @@ impl<'a> Resolver<'a> {
         if let Some(id) = token.key.as_deref().filter(|id| !ids.contains(id)) {
             self.report.error(at.key("key"), format!("no key has this id; {}", suggest(id, &ids)));
         }
-        if let Some(refresh) = token.refresh.as_ref().and_then(|switch| switch.0.as_ref()) {
+        if let Some(refresh) = token.refresh_on() {
             if refresh.max_count.is_some() {
                 self.require_store(&at.key("refresh").key("max_count"), "a count of refreshes");
             }

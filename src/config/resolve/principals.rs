@@ -167,11 +167,7 @@ impl<'a> Resolver<'a> {
                 "anyone can name a public client; give this one a secret",
             );
         }
-        let refreshes = client
-            .token
-            .as_ref()
-            .and_then(|token| token.refresh.as_ref())
-            .is_some_and(|switch| switch.0.is_some());
+        let refreshes = client.token.as_ref().is_some_and(|token| token.refresh_on().is_some());
         if refreshes
             && client
                 .grants
