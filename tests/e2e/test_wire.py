@@ -13,7 +13,7 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from harness import FORM, SECRET, Answer, Envoy, Wire, basic, issuing, pem
+from harness import FORM, SECRET, WIRES, Answer, Envoy, Wire, basic, issuing, pem
 
 GRANT = "grant_type=client_credentials"
 HEADERS = [("content-type", FORM), ("authorization", basic("app", SECRET))]
@@ -230,6 +230,14 @@ def test_any_split_of_a_body_gives_the_same_result(envoy):
         route = ("x-route", rng.choice(["upstream", "http2"]))
         assert envoy.send("POST", "/o/token", [*HEADERS, route], split(form), wire).body == body
         assert envoy.upstream.requests[0].body == form
+
+
+def test_a_connection_that_is_being_drained_still_gets_its_answer():
+    last_request = {"common_http_protocol_options": {"max_requests_per_connection": 1}}
+    with Envoy(CONFIG, manager=last_request) as envoy:
+        for wire in WIRES:
+            for path in ("/token", "/o/token"):
+                assert envoy.token(path, "read", wire=wire).json["scope"] == "read"
 
 
 def test_a_key_is_the_same_however_its_pem_was_saved():

@@ -14,6 +14,7 @@ import h2.events
 
 FORM = "application/x-www-form-urlencoded"
 TIMEOUT = 15
+GOAWAY, NO_ERROR = 7, bytes(4)
 
 
 @dataclass(frozen=True)
@@ -134,8 +135,8 @@ def _http2(sock, line, headers, pieces, wire, unfinished):
     _write(sock, parts, wire)
 
     received, body = {}, b""
-    while data := sock.recv(65536):
-        for event in connection.receive_data(data):
+    for frame in _frames(sock):
+        for event in connection.receive_data(frame):
             if isinstance(event, h2.events.ResponseReceived):
                 received = {name.decode(): value.decode("latin-1") for name, value in event.headers}
             elif isinstance(event, h2.events.DataReceived):
@@ -145,5 +146,17 @@ def _http2(sock, line, headers, pieces, wire, unfinished):
                 return Response(int(received.pop(":status")), received, body)
             elif isinstance(event, h2.events.StreamReset):
                 raise ConnectionResetError("the stream was reset")
-        sock.sendall(connection.data_to_send())
+        _write(sock, [connection.data_to_send()], Wire())
     raise ConnectionResetError("the connection closed")
+
+
+def _frames(sock):
+    """All but a graceful GOAWAY, which Envoy sends on a connection that it is draining.
+
+    The response still follows (RFC 9113 §6.8), but h2 would take the connection for closed.
+    """
+    with sock.makefile("rb") as stream:
+        while len(head := stream.read(9)) == 9:
+            payload = stream.read(int.from_bytes(head[:3], "big"))
+            if head[3] != GOAWAY or payload[4:8] != NO_ERROR:
+                yield head + payload
