@@ -10,13 +10,17 @@ use std::cell::Cell;
 use log::{error, info};
 
 use super::{proxy, worker::Pace};
-use crate::{request::Headers, time::Timestamp};
+use crate::{
+    request::{Head, Headers},
+    time::Timestamp,
+};
 
 /// How long `hold_headers: true` is believed against the evidence.
 const PATIENCE: u64 = 1000;
 
-/// A response has no count of received bytes, so its body is given this long to show up.
-const RESPONSE_PATIENCE: u64 = 50;
+/// How long a body is given to show up where no count of received bytes can tell: that of a
+/// response, and one that may be empty.
+const BLIND_PATIENCE: u64 = 50;
 
 /// A slow upstream looks just like a proxy that does not hold, so that finding does not last.
 const RESPONSE_DOUBT: u64 = 10_000;
@@ -44,6 +48,8 @@ enum Place {
     ProbingRequest {
         header_bytes: u64,
         undelivered_since: Option<Timestamp>,
+        /// It has parameters in its URL and no length, so it may be whole with no byte of body.
+        may_be_empty: bool,
     },
     ProbingResponse,
     /// Let go at the last tick. If the proxy was sitting on the body, it follows at once. If not,
@@ -61,11 +67,12 @@ impl Holding {
         }
     }
 
-    pub fn wait_for_request(&self, headers: &Headers) -> Wait {
+    pub fn wait_for_request(&self, headers: &Headers, head: &Head) -> Wait {
         Wait::new(self.known().unwrap_or_else(|| {
             let header_bytes =
                 headers.0.iter().map(|(name, value)| (name.len() + value.len()) as u64).sum();
-            Place::ProbingRequest { header_bytes, undelivered_since: None }
+            let may_be_empty = head.length.is_none() && head.query.first_name().is_some();
+            Place::ProbingRequest { header_bytes, undelivered_since: None, may_be_empty }
         }))
     }
 
@@ -143,15 +150,22 @@ impl Wait {
             (Place::JustReleased, _) => Place::Gone,
             (Place::Held | Place::Gone, _) => return false,
             (_, Some(known)) => known,
-            (Place::ProbingRequest { header_bytes, undelivered_since }, None) => {
-                if request_bytes() <= *header_bytes
-                    || now.since(*undelivered_since.get_or_insert(now)) < patience(0)
-                {
+            (Place::ProbingRequest { header_bytes, undelivered_since, .. }, None)
+                if request_bytes() > *header_bytes =>
+            {
+                if now.since(*undelivered_since.get_or_insert(now)) < patience(0) {
                     return false;
                 }
                 Place::JustReleased
             }
-            (Place::ProbingResponse, None) if elapsed < patience(RESPONSE_PATIENCE) => {
+            // A slow client looks just like an empty body, so nothing is learnt from this.
+            (Place::ProbingRequest { may_be_empty: true, .. }, None)
+                if elapsed >= patience(BLIND_PATIENCE) =>
+            {
+                Place::Gone
+            }
+            (Place::ProbingRequest { .. }, None) => return false,
+            (Place::ProbingResponse, None) if elapsed < patience(BLIND_PATIENCE) => {
                 return false;
             }
             (Place::ProbingResponse, None) => {

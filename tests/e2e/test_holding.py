@@ -56,6 +56,20 @@ def test_a_request_without_a_body_finds_out_from_the_response(envoy):
         assert response.error == (502 if envoy.host.holds else 200, "server_error")
 
 
+@pytest.mark.parametrize("http2", [False, True])
+def test_a_first_request_with_its_parameters_in_the_url_and_an_empty_stream(envoy, http2):
+    afresh(envoy, endpoints=[{"path": "/token", "mode": "issue", "request": {"allow_query": True}}])
+    wire = Wire(http2=http2, streamed=True)
+    assert envoy.post("/token?grant_type=client_credentials", "", wire=wire).status == 200
+
+
+def test_a_slow_body_that_might_have_been_empty_teaches_nothing_false(envoy):
+    afresh(envoy)
+    slow = Wire(late=0.3, streamed=True)
+    assert envoy.token("/rewrite?scope=read", wire=slow).json["scope"] == "read"
+    assert is_exact(envoy) == envoy.host.holds
+
+
 @pytest.mark.parametrize("setting", [True, False])
 def test_no_override_hangs(envoy, setting):
     logged = afresh(envoy, hold_headers=setting)

@@ -42,7 +42,7 @@ impl Exchange {
         if !has_body {
             return self.complete(&head, None);
         }
-        let wait = self.worker.holding.wait_for_request(&headers);
+        let wait = self.worker.holding.wait_for_request(&headers, &head);
         let action =
             if wait.has_headers() { Action::Pause } else { self.release_request_headers(&head) };
         self.enter(Stage::ReadingRequest { head, wait });
