@@ -84,7 +84,8 @@ def test_an_answer_that_beats_ours_becomes_an_error_that_names_the_cure(envoy, r
     logged = afresh(envoy)
     assert envoy.token().status == 200
     envoy.upstream.early = True
-    response = envoy.token(headers={"x-route": route}, wire=LATE)
+    # Where the route can win, the body never ends, so it wins on a busy machine too.
+    response = envoy.token(headers={"x-route": route}, wire=LATE, unfinished=not envoy.host.holds)
     if envoy.host.holds:
         assert response.status == 200 and "X-IssuedAt" in response.json
     else:
@@ -95,7 +96,7 @@ def test_an_answer_that_beats_ours_becomes_an_error_that_names_the_cure(envoy, r
 def test_a_token_for_a_request_that_was_never_checked_is_not_delivered(envoy):
     afresh(envoy, hold_headers=False)
     envoy.upstream.early = True
-    assert envoy.token("/rewrite", wire=LATE).error == (500, "server_error")
+    assert envoy.token("/rewrite", unfinished=True).error == (500, "server_error")
 
 
 def test_the_buffer_filter_is_the_cure(host):

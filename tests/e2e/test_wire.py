@@ -23,7 +23,8 @@ CONFIG = issuing(
     endpoints=[
         {"path": "/token", "mode": "issue"},
         {"path": "/o/token", "mode": "rewrite"},
-        {"path": "/brief", "mode": "rewrite", "request": BRIEF, "upstream": BRIEF},
+        {"path": "/brief/request", "mode": "rewrite", "request": BRIEF},
+        {"path": "/brief/response", "mode": "rewrite", "upstream": BRIEF},
         {
             "path": "/nested",
             "mode": "rewrite",
@@ -182,7 +183,7 @@ def test_a_request_past_a_limit_is_refused_without_waiting_for_the_rest(gateway)
         413,
         "invalid_request",
     )
-    assert gateway.send("POST", "/brief", HEADERS, b"grant_", unfinished=True).error == (
+    assert gateway.send("POST", "/brief/request", HEADERS, b"grant_", unfinished=True).error == (
         408,
         "invalid_request",
     )
@@ -206,10 +207,10 @@ def test_a_response_that_stalls_or_is_only_trailers_does_not_hang(gateway):
     for answer in [Answer([TOKEN[:30], TOKEN[30:]], pause=1), Answer([], trailers=True)]:
         gateway.upstream.answer = answer
         if gateway.host.holds:
-            assert gateway.token("/brief").error == (502, "server_error")
+            assert gateway.token("/brief/response").error == (502, "server_error")
         else:
             with pytest.raises(Exception, match="reset|IncompleteRead|closed"):
-                gateway.token("/brief")
+                gateway.token("/brief/response")
 
 
 def test_any_split_of_a_body_gives_the_same_result(envoy):

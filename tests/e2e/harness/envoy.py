@@ -1,5 +1,6 @@
 """Real Envoy with the built module, as a process or under Compose."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -194,13 +195,7 @@ class Envoy:
         self.reconfigure(
             config | {"endpoints": [*config["endpoints"], {"path": marker, "mode": "jwks"}]}
         )
-        probe = {"x-route": "direct"}
-        eventually(
-            lambda: all(
-                b"keys" in self.send("GET", marker, probe).body for _ in range(2 * self.workers)
-            ),
-            30,
-        )
+        eventually(lambda: self._every_worker_serves(marker), 30)
 
     def start(self):
         if self._in_compose:
@@ -279,6 +274,15 @@ class Envoy:
         """The resident size, in MB."""
         status = Path(f"/proc/{self._process.pid}/status").read_text()
         return int(re.search(r"VmRSS:\s+(\d+)", status)[1]) / 1000
+
+    def _every_worker_serves(self, path):
+        """A connection goes to the worker with the fewest, so idle ones move the probe along."""
+        with contextlib.ExitStack() as idle:
+            for _ in range(2 * self.workers):
+                if b"keys" not in self.send("GET", path, {"x-route": "direct"}).body:
+                    return False
+                idle.enter_context(socket.create_connection(("127.0.0.1", self.port)))
+        return True
 
     def _is_ready(self):
         if self._process.poll() is not None or "config update rejected" in self.log:

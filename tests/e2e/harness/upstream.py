@@ -126,9 +126,11 @@ class _Connection(socketserver.BaseRequestHandler):
 
     def _answer_http1(self, connection, seen):
         answer, headers, pieces = self._answer(seen)
-        self.request.sendall(
-            connection.send(h11.Response(status_code=answer.status, headers=headers))
-        )
+        head = connection.send(h11.Response(status_code=answer.status, headers=headers))
+        if isinstance(pieces, list):
+            # In one write, so that a busy machine cannot make a prompt answer look slow.
+            head, pieces = head + b"".join(connection.send(h11.Data(it)) for it in pieces), []
+        self.request.sendall(head)
         for piece in pieces:
             self.request.sendall(connection.send(h11.Data(piece)))
         trailers = [("x-done", "1")] if answer.trailers else []
