@@ -1,6 +1,7 @@
 //! The core's rules, tested natively. `tests/e2e` runs the built module in Envoy.
 #![allow(clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
+mod audit;
 mod client_cases;
 mod configuration;
 mod formats;

@@ -348,3 +348,27 @@ fn a_family_revoked_in_the_middle_of_a_rotation_gives_no_token() {
     filter.world.faults.replace([Fault::None, Fault::None, Fault::AfterRevocation].into());
     assert_eq!(filter.refresh(&login, "").outcome(), "invalid_grant");
 }
+
+#[test]
+fn a_claim_that_another_replica_changed_stands_unless_it_was_taken_over() {
+    // The last byte of each field, as in docs/formats.md.
+    const GENERATION: usize = 4;
+    const ROTATED_AT: usize = 12;
+    const CONFIRMED: usize = 21;
+    let confirmed_by_a_retry = Fault::AfterRival(|record| record[CONFIRMED] = 1);
+    let taken_over_by_a_fast_clock = Fault::AfterRival(|record| record[ROTATED_AT] += 1);
+    let rotated_further = Fault::AfterRival(|record| {
+        record[GENERATION] += 1;
+        record[ROTATED_AT] += 1;
+    });
+    for (rival, outcome) in [
+        (confirmed_by_a_retry, "a"),
+        (rotated_further, "a"),
+        (taken_over_by_a_fast_clock, "invalid_grant"),
+    ] {
+        let filter = Filter::new(service(json!({"store": etcd()})));
+        let login = filter.login("a");
+        filter.world.faults.replace([Fault::None, Fault::None, rival].into());
+        assert_eq!(filter.refresh(&login, "").outcome(), outcome);
+    }
+}

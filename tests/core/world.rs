@@ -6,6 +6,7 @@ use std::{
     net::IpAddr,
 };
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 use tokenwright::{
     Error, Platform,
@@ -42,6 +43,8 @@ pub enum Fault {
     Delayed,
     /// It works, but every family has been revoked just before.
     AfterRevocation,
+    /// It works, but another replica has rewritten every record just before.
+    AfterRival(fn(&mut [u8])),
 }
 
 impl World {
@@ -124,6 +127,14 @@ impl Platform for World {
             Fault::None => Some((200, self.serve(path, &request).to_string().into())),
             Fault::AfterRevocation => {
                 self.etcd.take();
+                Some((200, self.serve(path, &request).to_string().into()))
+            }
+            Fault::AfterRival(change) => {
+                for value in self.etcd.borrow_mut().values_mut() {
+                    let mut record = BASE64_STANDARD.decode(&value).unwrap();
+                    change(&mut record);
+                    *value = BASE64_STANDARD.encode(record);
+                }
                 Some((200, self.serve(path, &request).to_string().into()))
             }
             Fault::AnswerLost => {

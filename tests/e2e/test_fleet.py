@@ -3,6 +3,7 @@
 import base64
 import collections
 import os
+import socket
 import subprocess
 import threading
 import time
@@ -22,6 +23,7 @@ from harness import (
     eventually,
     free_port,
     pem,
+    raw_post,
     send,
     service,
 )
@@ -177,6 +179,25 @@ def test_etcds_authentication_outlives_its_restart():
                 envoy.update(service(store=store | changes))
                 assert envoy.token(user="ada").status == 503 and cause in envoy.log
             assert "-password" not in envoy.log
+
+
+def test_a_client_that_hangs_up_during_the_login_to_etcd_holds_nobody_up():
+    store = STORE | {"username": "filter", "password": "the-etcd-password", "timeout": "10s"}
+    config = service(store=store, token={"format": "opaque"})
+    form = "grant_type=client_credentials"
+    with Etcd() as etcd, Envoy(config, clusters={"etcd": etcd.port}) as envoy:
+
+        def wait_for(stat):
+            eventually(lambda: stat in envoy.admin("/stats"))
+
+        etcd.require_login("filter", "the-etcd-password", "test/")
+        etcd.pause()
+        with socket.create_connection(("127.0.0.1", envoy.port)) as impatient:
+            impatient.sendall(raw_post("/token", form))
+            wait_for("cluster.etcd.upstream_rq_active: 1")
+        wait_for("http.test.downstream_rq_active: 0")
+        etcd.resume()
+        assert envoy.token().status == 200
 
 
 @pytest.mark.compose

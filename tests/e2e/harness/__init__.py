@@ -5,11 +5,11 @@ from .command import run_rendered, tokenwright
 from .configs import SECRET, claims, issuing, pem, private_key, service
 from .envoy import BUFFER, NEWEST, ROOT, Envoy, Host, eventually, free_port, wasm_filter
 from .etcd import Etcd
-from .load import flood
+from .load import flood, raw_post
 from .upstream import Answer, Upstream
 
 __all__ = [
     "BUFFER", "FORM", "NEWEST", "ROOT", "SECRET", "WIRES", "Answer", "Envoy", "Etcd", "Host", "Response", "Upstream",
-    "Wire", "basic", "claims", "eventually", "flood", "free_port", "issuing", "pem", "private_key", "run_rendered", "send", "service",
-    "tokenwright", "wasm_filter",
+    "Wire", "basic", "claims", "eventually", "flood", "free_port", "issuing", "pem", "private_key", "raw_post", "run_rendered", "send",
+    "service", "tokenwright", "wasm_filter",
 ]  # fmt: skip

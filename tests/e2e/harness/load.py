@@ -8,12 +8,16 @@ from .client import FORM, TIMEOUT, basic
 from .configs import SECRET
 
 
-def flood(envoy, path, form, count, client="app"):
-    """Posts one form `count` times over a few connections, and counts the statuses."""
-    request = (
+def raw_post(path, form, client="app"):
+    return (
         f"POST {path} HTTP/1.1\r\nhost: a\r\nauthorization: {basic(client, SECRET)}\r\n"
         f"content-type: {FORM}\r\ncontent-length: {len(form)}\r\n\r\n{form}"
     ).encode()
+
+
+def flood(envoy, path, form, count, client="app"):
+    """Posts one form `count` times over a few connections, and counts the statuses."""
+    request = raw_post(path, form, client)
     statuses = collections.Counter()
     with contextlib.ExitStack() as stack:
         address = "127.0.0.1", envoy.port
