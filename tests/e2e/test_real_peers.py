@@ -27,6 +27,7 @@ def django(tmp_path_factory):
         "-m",
         "gunicorn",
         "--no-control-socket",
+        "--preload",  # it listens only once the slow migrations are done
         "-b",
         f"127.0.0.1:{port}",
         "django_server",

@@ -6,6 +6,7 @@ import django
 from django.conf import settings
 from django.core.management import call_command
 from django.core.wsgi import get_wsgi_application
+from django.db import connections
 from django.urls import include, path
 
 settings.configure(
@@ -42,5 +43,6 @@ def populate(secret):
 
 
 populate(os.environ["SECRET"])
+connections.close_all()  # gunicorn forks next, and SQLite's must not be shared
 urlpatterns = [path("o/", include("oauth2_provider.urls"))]
 application = get_wsgi_application()
