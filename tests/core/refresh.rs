@@ -1,3 +1,4 @@
+use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 
 use crate::{
@@ -355,12 +356,14 @@ fn a_claim_that_another_replica_changed_stands_unless_it_was_taken_over() {
     const GENERATION: usize = 4;
     const ROTATED_AT: usize = 12;
     const CONFIRMED: usize = 21;
-    let confirmed_by_a_retry = Fault::AfterRival(|record| record[CONFIRMED] = 1);
-    let taken_over_by_a_fast_clock = Fault::AfterRival(|record| record[ROTATED_AT] += 1);
-    let rotated_further = Fault::AfterRival(|record| {
-        record[GENERATION] += 1;
-        record[ROTATED_AT] += 1;
-    });
+    fn raise(record: &mut String, fields: &[usize]) {
+        let mut bytes = BASE64_STANDARD.decode(&record).unwrap();
+        fields.iter().for_each(|field| bytes[*field] += 1);
+        *record = BASE64_STANDARD.encode(bytes);
+    }
+    let confirmed_by_a_retry = Fault::AfterRival(|record| raise(record, &[CONFIRMED]));
+    let rotated_further = Fault::AfterRival(|record| raise(record, &[GENERATION, ROTATED_AT]));
+    let taken_over_by_a_fast_clock = Fault::AfterRival(|record| raise(record, &[ROTATED_AT]));
     for (rival, outcome) in [
         (confirmed_by_a_retry, "a"),
         (rotated_further, "a"),

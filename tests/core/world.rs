@@ -6,7 +6,6 @@ use std::{
     net::IpAddr,
 };
 
-use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 use tokenwright::{
     Error, Platform,
@@ -44,7 +43,7 @@ pub enum Fault {
     /// It works, but every family has been revoked just before.
     AfterRevocation,
     /// It works, but another replica has rewritten every record just before.
-    AfterRival(fn(&mut [u8])),
+    AfterRival(fn(&mut String)),
 }
 
 impl World {
@@ -130,11 +129,7 @@ impl Platform for World {
                 Some((200, self.serve(path, &request).to_string().into()))
             }
             Fault::AfterRival(change) => {
-                for value in self.etcd.borrow_mut().values_mut() {
-                    let mut record = BASE64_STANDARD.decode(&value).unwrap();
-                    change(&mut record);
-                    *value = BASE64_STANDARD.encode(record);
-                }
+                self.etcd.borrow_mut().values_mut().for_each(change);
                 Some((200, self.serve(path, &request).to_string().into()))
             }
             Fault::AnswerLost => {
