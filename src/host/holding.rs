@@ -158,16 +158,10 @@ impl Wait {
                 }
                 Place::JustReleased
             }
+            (Place::ProbingRequest { may_be_empty: false, .. }, None) => return false,
+            (_, None) if elapsed < patience(BLIND_PATIENCE) => return false,
             // A slow client looks just like an empty body, so nothing is learnt from this.
-            (Place::ProbingRequest { may_be_empty: true, .. }, None)
-                if elapsed >= patience(BLIND_PATIENCE) =>
-            {
-                Place::Gone
-            }
-            (Place::ProbingRequest { .. }, None) => return false,
-            (Place::ProbingResponse, None) if elapsed < patience(BLIND_PATIENCE) => {
-                return false;
-            }
+            (Place::ProbingRequest { .. }, None) => Place::Gone,
             (Place::ProbingResponse, None) => {
                 holding.no_response_probe_until.set(now.plus(RESPONSE_DOUBT));
                 Place::Gone
