@@ -1,17 +1,18 @@
 //! What the access log and the counters make of a request. `tests/e2e` reads both in Envoy.
 
-use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 use tokenwright::{
     audit::{Caller, Delivery, Outcome},
     scope::MAX_REQUESTED,
 };
 
-use crate::support::{FORM, Filter, rewriting};
+use crate::{
+    client_cases::basic,
+    support::{FORM, Filter, rewriting},
+};
 
 fn caller(filter: &Filter, credentials: &str, scope: &str) -> Caller {
-    let basic = format!("Basic {}", BASE64_STANDARD.encode(credentials));
-    let headers = [("content-type", FORM), ("authorization", &basic)];
+    let headers = [("content-type", FORM), ("authorization", &basic(credentials))];
     let body = format!("grant_type=client_credentials&scope={scope}");
     let (_, request) = filter.read("/token", &headers, body.as_bytes()).unwrap();
     Caller::of(&request, filter.endpoint("/token"))

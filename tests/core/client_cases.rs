@@ -11,7 +11,7 @@ use crate::support::{FORM, Filter, rewriting};
 const JSON: &str = "application/json";
 const INVALID: &str = "invalid_request";
 
-fn basic(credentials: impl AsRef<[u8]>) -> String {
+pub fn basic(credentials: impl AsRef<[u8]>) -> String {
     format!("Basic {}", BASE64_STANDARD.encode(credentials))
 }
 

@@ -21,7 +21,7 @@ fn restored(case: &Value) -> Filter {
     Filter { config: load(&case["configuration"]), world }
 }
 
-fn version_1() -> Vec<Value> {
+pub fn version_1() -> Vec<Value> {
     serde_json::from_str(include_str!("../fixtures/format-1.json")).unwrap()
 }
 

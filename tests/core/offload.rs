@@ -1,14 +1,14 @@
-use serde_json::Value;
 use tokenwright::keys::Placement;
 
-use crate::support::{Filter, load};
+use crate::{
+    formats::version_1,
+    support::{Filter, load},
+};
 
 #[test]
 fn a_proxy_that_fails_the_self_test_is_not_used() {
-    let cases: Vec<Value> =
-        serde_json::from_str(include_str!("../fixtures/format-1.json")).unwrap();
     let says_yes_to_all = [&[8, 1, 18, 8], &b"\x30\x06\x02\x01\x01\x02\x01\x01"[..]].concat();
-    for case in &cases[1..3] {
+    for case in &version_1()[1..3] {
         let mut configuration = case["configuration"].clone();
         configuration["token"] = serde_json::json!({});
         for result in [None, Some(vec![]), Some(vec![8, 1, 18, 200]), Some(says_yes_to_all.clone())]

@@ -122,15 +122,16 @@ impl Platform for World {
         let path = call.headers.iter().find(|(name, _)| *name == ":path").unwrap().1;
         let request: Value = serde_json::from_slice(&call.body).unwrap();
         let fault = self.faults.borrow_mut().pop_front().unwrap_or(Fault::None);
+        let served = || Some((200, self.serve(path, &request).to_string().into()));
         let answer = match fault {
-            Fault::None => Some((200, self.serve(path, &request).to_string().into())),
+            Fault::None => served(),
             Fault::AfterRevocation => {
                 self.etcd.take();
-                Some((200, self.serve(path, &request).to_string().into()))
+                served()
             }
             Fault::AfterRival(change) => {
                 self.etcd.borrow_mut().values_mut().for_each(change);
-                Some((200, self.serve(path, &request).to_string().into()))
+                served()
             }
             Fault::AnswerLost => {
                 self.serve(path, &request);
