@@ -120,7 +120,8 @@ class Envoy:
     """Routes to `self.upstream`, unless a request's `x-route` header picks another way."""
 
     def __init__(self, config, host=NEWEST, *, env=None, filters=None, before=(), after=(),
-                 clusters=None, manager=None, workers=1, flags=()):  # fmt: skip
+                 clusters=None, manager=None, route=None, buffer_limit=None, workers=1, flags=()):  # fmt: skip
+        """`manager` and `route` go over the connection manager's and the route action's fields."""
         self.host, self.env, self.workers, self.flags = host, env or {}, workers, list(flags)
         self.wire = WIRES[0]
         self.port = free_port()
@@ -129,6 +130,8 @@ class Envoy:
         self.upstream = Upstream(self.folder / "upstream.sock")
         self._in_compose = host.binary == "compose"
         self._around, self._manager = (before, after), manager or {}
+        self._route = {"timeout": "0s", **(route or {})}
+        self._limit = {"per_connection_buffer_limit_bytes": buffer_limit} if buffer_limit else {}
         self._process = None
 
         seen_as = Path("/etc/tokenwright") if self._in_compose else self.folder
@@ -145,7 +148,7 @@ class Envoy:
             "dynamic_resources": {
                 "lds_config": {"path_config_source": {"path": str(seen_as / "listeners.json")}}
             },
-            "static_resources": {"clusters": all_clusters},
+            "static_resources": {"clusters": [it | self._limit for it in all_clusters]},
         }
         (self.folder / "envoy.yaml").write_text(json.dumps(bootstrap))
 
@@ -163,8 +166,9 @@ class Envoy:
                 "match": when("direct"),
                 "direct_response": {"status": 200, "body": {"inline_string": "direct"}},
             },
-            *({"match": when(way), "route": {"cluster": way}} for way in ("dead", "http2")),
-            {"match": {"prefix": "/"}, "route": {"cluster": "upstream", "timeout": "0s"}},
+            {"match": when("dead"), "route": {"cluster": "dead"}},
+            {"match": when("http2"), "route": {"cluster": "http2", **self._route}},
+            {"match": {"prefix": "/"}, "route": {"cluster": "upstream", **self._route}},
         ]
         manager = {
             "@type": TYPES + "filters.network.http_connection_manager.v3.HttpConnectionManager",
@@ -183,6 +187,7 @@ class Envoy:
             "name": "test",
             "address": {"socket_address": {"address": address[0], "port_value": address[1]}},
             "filter_chains": [{"filters": [{"name": "manager", "typed_config": manager}]}],
+            **self._limit,
         }
         if self.workers > 1:
             listener["connection_balance_config"] = {"exact_balance": {}}
