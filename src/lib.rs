@@ -26,8 +26,9 @@ pub mod store;
 mod text;
 pub mod time;
 
-// Clippy sees it on any machine, with or without the Wasm target.
-#[cfg(any(target_arch = "wasm32", clippy))]
+// Clippy and the unit tests see it on any machine, with or without the Wasm target.
+#[cfg(any(target_arch = "wasm32", clippy, test))]
+#[cfg_attr(test, allow(dead_code))]
 mod host;
 
 pub use config::Config;

@@ -1,9 +1,10 @@
 //! The proxy-wasm shim: the only code that talks to the proxy.
 
 mod counters;
+mod driver;
 mod exchange;
-mod holding;
 mod proxy;
+mod redirects;
 mod root;
 mod stream;
 mod task;

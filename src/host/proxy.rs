@@ -12,7 +12,10 @@ use proxy_wasm::{
     types::{BufferType, MapType},
 };
 
-use super::task::{self, Awaited};
+use super::{
+    exchange::{Side, View},
+    task::{self, Awaited},
+};
 use crate::{
     Error, Platform,
     platform::{Call, CallReply, Later},
@@ -82,6 +85,32 @@ impl Platform for Proxy {
     }
 }
 
+impl View for Proxy {
+    fn headers(&self, side: Side) -> Headers {
+        Headers(hostcalls::get_map_bytes(side.map()).unwrap_or_default())
+    }
+
+    fn data(&self, side: Side, size: usize) -> Vec<u8> {
+        if size == 0 {
+            return Vec::new();
+        }
+        hostcalls::get_buffer(side.buffer(), 0, size).ok().flatten().unwrap_or_default()
+    }
+
+    fn request_bytes(&self) -> Option<u64> {
+        property(&["request", "total_size"])?.try_into().ok().map(u64::from_le_bytes)
+    }
+
+    fn has_whole_response(&self) -> bool {
+        // It is measured to the upstream's last byte, and absent until then.
+        property(&["response", "backend_latency"]).is_some()
+    }
+
+    fn response_details(&self) -> Vec<u8> {
+        property(&["response", "code_details"]).unwrap_or_default()
+    }
+}
+
 pub fn property(path: &[&str]) -> Option<Vec<u8>> {
     hostcalls::get_property(path.to_vec()).ok().flatten()
 }
@@ -99,21 +128,20 @@ pub fn send(reply: &Reply) {
     );
 }
 
-/// One direction of the current stream. The SDK panics on any failure of these calls, so there is
-/// no error to handle; above all, headers must not be touched once they have been let go.
-#[derive(Clone, Copy)]
-pub enum Side {
-    Request,
-    Response,
+pub fn reset() {
+    let _ = hostcalls::reset_http_response();
 }
 
+pub fn replace_response_headers(Headers(headers): &Headers) {
+    let pairs = headers.iter().map(|(name, value)| (name.as_str(), value.as_slice()));
+    let _ = hostcalls::set_map_bytes(MapType::HttpResponseHeaders, pairs.collect());
+}
+
+/// The SDK panics on any failure of these calls, so there is no error to handle. Above all,
+/// headers must not be touched once they have been let go, nor a buffer that is not there.
 impl Side {
     pub fn header(self, name: &str) -> Vec<u8> {
         hostcalls::get_map_value_bytes(self.map(), name).ok().flatten().unwrap_or_default()
-    }
-
-    pub fn headers(self) -> Headers {
-        Headers(hostcalls::get_map_bytes(self.map()).unwrap_or_default())
     }
 
     /// `None` removes the header.
@@ -121,23 +149,16 @@ impl Side {
         let _ = hostcalls::set_map_value_bytes(self.map(), name, value);
     }
 
-    pub fn replace_headers(self, headers: Vec<(&str, &[u8])>) {
-        let _ = hostcalls::set_map_bytes(self.map(), headers);
+    pub fn write(self, over: usize, data: &[u8]) {
+        let _ = hostcalls::set_buffer(self.buffer(), 0, over, data);
     }
 
-    pub fn set_length(self, length: usize) {
-        self.set_header("content-length", Some(length.to_string().as_bytes()));
-    }
-
-    pub fn body(self, size: usize) -> Vec<u8> {
-        if size == 0 {
-            return Vec::new();
-        }
-        hostcalls::get_buffer(self.buffer(), 0, size).ok().flatten().unwrap_or_default()
-    }
-
-    pub fn replace_body(self, old_size: usize, body: &[u8]) {
-        let _ = hostcalls::set_buffer(self.buffer(), 0, old_size, body);
+    pub fn clear_trailers(self) {
+        let map = match self {
+            Self::Request => MapType::HttpRequestTrailers,
+            Self::Response => MapType::HttpResponseTrailers,
+        };
+        let _ = hostcalls::set_map_bytes(map, Vec::new());
     }
 
     pub fn resume(self) {

@@ -16,10 +16,8 @@ use proxy_wasm::{
 };
 
 use crate::{
-    Error,
     platform::{Call, CallReply, Later},
     request::Headers,
-    response::Reply,
 };
 
 /// Far more than any answer from etcd about one key.
@@ -37,18 +35,18 @@ pub enum Awaited {
     Call(u32),
 }
 
-pub struct Task {
-    future: Later<'static, Result<Reply, Error>>,
+pub struct Task<T> {
+    future: Later<'static, T>,
     pub awaited: Awaited,
 }
 
-impl Task {
-    pub fn new(future: impl Future<Output = Result<Reply, Error>> + 'static) -> Self {
+impl<T> Task<T> {
+    pub fn new(future: impl Future<Output = T> + 'static) -> Self {
         Self { future: Box::pin(future), awaited: Awaited::Tick }
     }
 
     /// Runs it on, with the answer to its call if it made one.
-    pub fn resume(&mut self, reply: Option<CallReply>) -> Poll<Result<Reply, Error>> {
+    pub fn resume(&mut self, reply: Option<CallReply>) -> Poll<T> {
         REPLY.set(reply);
         let result = self.future.as_mut().poll(&mut Context::from_waker(Waker::noop()));
         self.awaited = AWAITED.get();

@@ -9,87 +9,79 @@ use std::{
 
 use proxy_wasm::hostcalls;
 
-use super::{counters::Counters, exchange::Exchange, holding::Holding, proxy::Proxy};
+use super::{
+    counters::Counters, driver::Driver, exchange::Holding, proxy::Proxy, redirects::Redirects,
+    task::Awaited,
+};
 use crate::{Config, Platform, platform::CallReply, time::Timestamp};
 
 pub struct Worker {
     pub config: Config,
     pub holding: Holding,
+    pub redirects: Redirects,
     /// By the index of their endpoint.
-    pub counters: BTreeMap<usize, Counters>,
-    exchanges: RefCell<BTreeMap<u32, Weak<RefCell<Exchange>>>>,
-    pace: Cell<Pace>,
+    counters: BTreeMap<usize, Counters>,
+    /// By the id of their stream.
+    drivers: RefCell<BTreeMap<u32, Weak<Driver>>>,
+    /// The timer's period in milliseconds. It runs only while something waits.
+    period: Cell<Option<u64>>,
     last_fault: RefCell<(String, Timestamp)>,
-}
-
-/// How often the timer fires. It runs only while something waits.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Pace {
-    Stopped,
-    /// For deadlines.
-    Slow,
-    /// While a request's latency hangs on the next tick.
-    Quick,
 }
 
 impl Worker {
     pub fn new(config: Config) -> Self {
-        let holding = Holding::new(config.hold_headers);
         let counters = config
             .routes
             .endpoints()
             .map(|endpoint| (endpoint.index, Counters::define(endpoint)))
             .collect();
         Self {
+            holding: Holding::new(config.hold_headers),
+            redirects: Redirects::declare(),
             counters,
             config,
-            holding,
-            exchanges: RefCell::default(),
-            pace: Cell::new(Pace::Stopped),
+            drivers: RefCell::default(),
+            period: Cell::new(None),
             last_fault: RefCell::default(),
         }
     }
 
-    pub fn watch(&self, id: u32, exchange: &Rc<RefCell<Exchange>>) {
-        self.exchanges.borrow_mut().insert(id, Rc::downgrade(exchange));
+    pub fn watch(&self, id: u32, driver: &Rc<Driver>) {
+        self.drivers.borrow_mut().insert(id, Rc::downgrade(driver));
     }
 
     pub fn forget(&self, id: u32) {
-        self.exchanges.borrow_mut().remove(&id);
+        self.drivers.borrow_mut().remove(&id);
     }
 
-    pub fn tick_at_least(&self, pace: Pace) {
-        self.set_pace(pace.max(self.pace.get()));
+    pub fn tick_within(&self, millis: Option<u64>) {
+        self.set_period(millis.into_iter().chain(self.period.get()).min());
     }
 
     pub fn tick(&self) {
         let now = Proxy.now();
-        let mut pace = Pace::Stopped;
-        // The proxy defers what an exchange starts here, so no stream ends during the loop.
-        for (id, exchange) in self.exchanges.borrow().iter() {
-            let Some(exchange) =
-                exchange.upgrade().filter(|exchange| exchange.borrow().pace() != Pace::Stopped)
-            else {
-                continue;
-            };
-            if hostcalls::set_effective_context(*id).is_ok() {
-                exchange.borrow_mut().on_tick(now);
-                pace = pace.max(exchange.borrow().pace());
+        for (id, driver) in self.find(|driver| driver.is_due(now)) {
+            if hostcalls::set_effective_context(id).is_ok() {
+                driver.on_tick(now);
             }
         }
-        self.set_pace(pace);
+        let drivers = self.drivers.borrow();
+        self.set_period(drivers.values().filter_map(|driver| driver.upgrade()?.next_look()).min());
     }
 
     /// Hands a call's answer to the exchange that waits for it, if that is still there.
     pub fn deliver(&self, token: u32, reply: Option<CallReply>) {
-        let exchanges = self.exchanges.borrow();
-        let mut live =
-            exchanges.iter().filter_map(|(id, exchange)| Some((*id, exchange.upgrade()?)));
-        if let Some((id, exchange)) =
-            live.find(|(_, exchange)| exchange.borrow().awaits_call(token))
+        let call = Awaited::Call(token);
+        if let Some((id, driver)) = self.find(|driver| driver.awaits(call)).pop()
             && hostcalls::set_effective_context(id).is_ok()
         {
-            exchange.borrow_mut().on_call_reply(token, reply);
+            driver.resume_task(call, reply);
+        }
+    }
+
+    pub fn count(&self, endpoint: usize, event: &str) {
+        if let Some(counters) = self.counters.get(&endpoint) {
+            counters.add(event);
         }
     }
 
@@ -103,14 +95,16 @@ impl Worker {
         }
     }
 
-    fn set_pace(&self, pace: Pace) {
-        if self.pace.replace(pace) != pace {
-            let millis = match pace {
-                Pace::Stopped => 0,
-                Pace::Slow => 100,
-                Pace::Quick => 5,
-            };
-            let _ = hostcalls::set_tick_period(Duration::from_millis(millis));
+    /// A list of its own, since a stream may end while it is being worked through.
+    fn find(&self, is_wanted: impl Fn(&Driver) -> bool) -> Vec<(u32, Rc<Driver>)> {
+        let drivers = self.drivers.borrow();
+        let live = drivers.iter().filter_map(|(id, driver)| Some((*id, driver.upgrade()?)));
+        live.filter(|(_, driver)| is_wanted(driver)).collect()
+    }
+
+    fn set_period(&self, period: Option<u64>) {
+        if self.period.replace(period) != period {
+            let _ = hostcalls::set_tick_period(Duration::from_millis(period.unwrap_or(0)));
         }
     }
 }

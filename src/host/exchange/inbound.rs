@@ -1,190 +1,272 @@
 //! The request's half of an exchange.
 
-use std::{mem, rc::Rc};
+use std::rc::Rc;
 
-use proxy_wasm::types::Action;
-
-use super::{Exchange, Stage, rewrite_of};
+use super::{
+    Flow, Order, Outbound, Piece, Requested, Side, State, Step, arrival::Arrival, body::Body,
+    holding::Wait,
+};
 use crate::{
     Error,
     audit::Caller,
     endpoint::Mode,
-    host::{
-        holding::Wait,
-        proxy::{Proxy, Side},
-        task::Task,
-    },
     request::{self, Head, Headers, Request},
-    rewrite::Edit,
-    service::Context,
+    rewrite::Rewrite,
     time::Timestamp,
 };
 
-impl Exchange {
-    pub fn on_request_headers(&mut self, end_of_stream: bool) -> Action {
-        let headers = Side::Request.headers();
-        let has_body = !end_of_stream && headers.number("content-length") != Some(0);
+/// Most clients that ask for `100 Continue` send their body anyway after a second.
+const CONTINUE_PATIENCE: u64 = 1100;
+
+pub enum Inbound {
+    Expected(Requested),
+    Reading(Box<Reading>),
+    /// The checked body has gone on. Nothing but the empty end of its stream may follow.
+    Sent,
+    /// It passes as it is: a preflight, or what Envoy sends again after a redirect.
+    Open,
+    /// No more of it goes on.
+    Shut,
+}
+
+pub struct Reading {
+    head: Head,
+    requested: Requested,
+    pub wait: Wait,
+    arrival: Arrival,
+    body: Body,
+    /// The client waits for `100 Continue`, and Envoy leaves that to the upstream.
+    pub awaits_continue: bool,
+}
+
+impl Inbound {
+    pub fn next_look(&self) -> Option<u64> {
+        match self {
+            Self::Reading(reading) => Some(reading.wait.next_look()),
+            _ => None,
+        }
+    }
+}
+
+impl Step<'_> {
+    pub(super) fn request_headers(&mut self, state: State, ends: bool) -> (State, Flow) {
+        let State(Inbound::Expected(requested), _) = state else {
+            let flow = if matches!(state.0, Inbound::Open) { Flow::Continue } else { Flow::Pause };
+            return (state, flow);
+        };
+        let headers = self.view.headers(Side::Request);
+        let has_body = !ends && headers.number("content-length") != Some(0);
         if request::is_preflight(&headers, has_body) {
             return self.pass_preflight(&headers);
         }
         if let Mode::Publish(document) = &self.endpoint.mode {
-            let is_read = matches!(headers.get(":method"), Some(b"GET" | b"HEAD"));
-            return self.answer(
-                is_read
-                    .then(|| document.clone())
-                    .ok_or_else(|| Error::method_not_allowed("GET, HEAD")),
-            );
+            if !matches!(headers.get(":method"), Some(b"GET" | b"HEAD")) {
+                return self.refuse(Error::method_not_allowed("GET, HEAD"));
+            }
+            return (self.answer(Ok(document.clone())), Flow::Pause);
         }
         let head = match Head::read(&headers, has_body, &self.endpoint.rules) {
             Ok(head) => head,
-            Err(error) => return self.answer(Err(error)),
+            Err(error) => return self.refuse(error),
         };
         if !has_body {
-            return self.complete(&head, None);
+            return self.without_body(&head, requested).unwrap_or_else(|error| self.refuse(error));
         }
-        let wait = self.worker.holding.wait_for_request(&headers, &head);
-        let action =
-            if wait.has_headers() { Action::Pause } else { self.release_request_headers(&head) };
-        self.enter(Stage::ReadingRequest { head, wait });
-        action
+        let reading = Reading {
+            wait: self.holding.wait_for_request(),
+            arrival: Arrival::new(&headers),
+            body: Body::new(Side::Request, head.length, headers.get("trailer").is_some()),
+            awaits_continue: headers.get("expect").is_some(),
+            head,
+            requested,
+        };
+        (State(Inbound::Reading(Box::new(reading)), Outbound::Early), Flow::Pause)
     }
 
-    pub fn on_request_body(&mut self, size: Option<usize>, end_of_stream: bool) -> Action {
-        let (head, mut wait) = match mem::take(&mut self.stage) {
-            Stage::ReadingRequest { head, wait } => (head, wait),
-            // Nothing but the empty end of its stream may follow a request that has gone on.
-            Stage::Passing | Stage::Forwarded(_) if size.is_some_and(|size| size > 0) => {
-                return self.answer(Err(Error::invalid_request(
-                    "the body is longer than its content-length",
-                )));
+    pub(super) fn request_piece(&mut self, state: State, piece: Piece) -> (State, Flow) {
+        let mut reading = match (state, piece) {
+            (State(Inbound::Reading(reading), _), _) => reading,
+            (state @ State(Inbound::Open, _), _) => return (state, Flow::Continue),
+            (State(Inbound::Sent, Outbound::Awaited(..)), Piece::Data { size: 1.., .. }) => {
+                self.out.drop_data(Side::Request, piece);
+                return self
+                    .refuse(Error::invalid_request("the body is longer than its content-length"));
             }
-            other => {
-                let is_ours = matches!(other, Stage::Answered | Stage::Working(_));
-                self.stage = other;
-                return if is_ours { Action::Pause } else { Action::Continue };
+            (state, _) => {
+                self.out.drop_data(Side::Request, piece);
+                self.clear_trailers(Side::Request, piece);
+                let flow =
+                    if matches!(state.0, Inbound::Sent) { Flow::Continue } else { Flow::Pause };
+                return (state, flow);
             }
         };
-        wait.on_body(size, &self.worker.holding);
-        if let Err(error) = self.endpoint.rules.check_size(wait.size) {
-            return self.answer(Err(error));
+        reading.wait.on_piece(self.holding);
+        reading.awaits_continue = false;
+        self.clear_trailers(Side::Request, piece);
+        match self.read_request(&mut reading, piece) {
+            Ok(Some(next)) => next,
+            Ok(None) => {
+                // With `hold_headers: false`. Envoy loses a body that is resumed after a pause on
+                // one of its pieces, so the headers go before the first.
+                let must_go = self.holding.is_forbidden() && self.rewrite().is_some();
+                if must_go && reading.wait.has_headers() && !reading.body.is_full() {
+                    reading.body.clear(&mut self.out);
+                    reading.wait.give_up_headers();
+                    self.let_headers_go_first(&reading.head);
+                }
+                let flow = reading.body.await_more(reading.wait.has_headers(), true, &mut self.out);
+                (State(Inbound::Reading(reading), Outbound::Early), flow)
+            }
+            Err(error) => {
+                reading.body.clear(&mut self.out);
+                self.refuse(error)
+            }
         }
-        if end_of_stream {
-            return self.complete(&head, Some(&wait));
-        }
-        // HTTP/1 ends a body with an empty piece, and forwarding before that spares Envoy a buffer.
-        // An answer must wait for it, or Envoy closes the connection.
-        let can_forward = head.length == Some(wait.size) && rewrite_of(&self.endpoint).is_some();
-        if can_forward && self.forward(&head, Some(&wait)).is_ok() {
-            return Action::Continue;
-        }
-        self.enter(Stage::ReadingRequest { head, wait });
-        Action::Pause
     }
 
-    pub(super) fn watch_request(&mut self, head: Head, mut wait: Wait, now: Timestamp) {
-        if wait.elapsed(now) >= self.endpoint.rules.body_timeout {
-            self.answer(Err(Error::invalid_request("the body did not arrive in time").status(408)));
-            return;
+    pub(super) fn watch_request(&mut self, state: State, now: Timestamp) -> State {
+        let State(Inbound::Reading(mut reading), outbound) = state else { return state };
+        let Reading { head, wait, arrival, awaits_continue, .. } = &mut *reading;
+        wait.on_tick(now, self.holding);
+        let timeout = self.endpoint.rules.body_timeout;
+        if wait.elapsed() >= timeout {
+            let late = Error::invalid_request("the body did not arrive in time").status(408);
+            return self.answer(Err(late));
         }
-        if wait.must_release(now, &self.worker.holding) {
-            self.release_request_headers(&head);
-            Side::Request.resume();
+        let is_served = self.rewrite().is_none();
+        let had_headers = wait.has_headers();
+        if wait.is_paused()
+            && let Some(why) =
+                arrival.look(self.view.request_bytes(), wait.elapsed(), head, is_served, timeout)
+        {
+            wait.release(why, self.holding);
         }
-        self.stage = Stage::ReadingRequest { head, wait };
+        // Only an upstream can ask for the body. Behind `issue` there may be none, so it is tried last.
+        let patience = if is_served { CONTINUE_PATIENCE.min(timeout / 2) } else { 0 };
+        if *awaits_continue && wait.has_headers() && wait.elapsed() >= patience {
+            wait.give_up_headers();
+        }
+        if had_headers && !wait.has_headers() {
+            self.let_headers_go_first(head);
+        }
+        State(Inbound::Reading(reading), outbound)
     }
 
     /// The URL of a preflight is that of the request to come, credentials and all.
-    fn pass_preflight(&mut self, headers: &Headers) -> Action {
-        let path =
-            headers.get(":path").and_then(|target| target.split(|byte| *byte == b'?').next());
-        Side::Request.set_header(":path", Some(path.unwrap_or(b"/")));
-        Side::Request.set_header("authorization", None);
-        self.stage = Stage::Passing;
-        Action::Continue
+    fn pass_preflight(&mut self, headers: &Headers) -> (State, Flow) {
+        let target = headers.get(":path").unwrap_or(b"/");
+        let path = target.split(|byte| *byte == b'?').next().unwrap_or(target);
+        self.out
+            .edit(Side::Request, [(":path", Some(path.to_vec().into())), ("authorization", None)]);
+        (State(Inbound::Open, Outbound::Passing), Flow::Continue)
     }
 
-    /// Readies the headers to go on ahead of a body that has not been checked yet.
-    fn release_request_headers(&self, head: &Head) -> Action {
-        match rewrite_of(&self.endpoint) {
-            Some(rewrite) => {
-                apply(rewrite.header_edits(head, None));
-                if rewrite.rewrites_parameters(head) {
-                    Side::Request.set_header("content-length", None);
-                }
-            }
-            // These may reach an upstream before the filter answers, so they carry no credential.
-            None => apply(vec![("authorization", None), (":path", Some(head.path.clone().into()))]),
+    fn let_headers_go_first(&mut self, head: &Head) {
+        let rewrite = self.rewrite();
+        // Those of a request that the filter answers reach the route too, and carry no credential.
+        let bare = || vec![("authorization", None), (":path", Some(head.path.clone().into()))];
+        self.out.edit(Side::Request, rewrite.map_or_else(bare, |it| it.header_edits(head, None)));
+        // An upstream that was promised a body that never comes would take the next request for it.
+        if rewrite.is_none_or(|rewrite| rewrite.rewrites_parameters(head)) {
+            self.out.set_length(Side::Request, None);
         }
-        Action::Continue
+        self.out.push(Order::Resume(Side::Request));
     }
 
-    /// `wait` is `None` for a request without a body, whose headers are at hand.
-    fn complete(&mut self, head: &Head, wait: Option<&Wait>) -> Action {
-        let Mode::Serve(service) = self.endpoint.mode else {
-            return match self.forward(head, wait) {
-                Ok(()) => Action::Continue,
-                Err(error) => self.answer(Err(error)),
-            };
+    fn without_body(&mut self, head: &Head, requested: Requested) -> Result<(State, Flow), Error> {
+        let request = self.request(head, &[], requested)?;
+        let Some(rewrite) = self.rewrite() else { return self.serve(request) };
+        let forward = rewrite.check(self.config, self.endpoint, head, &request, self.view)?;
+        let edits = rewrite.header_edits(head, Some(&forward.parameters.unwrap_or_default()));
+        self.out.edit(Side::Request, edits);
+        let awaited = Outbound::Awaited(forward.expectation, as_sent(rewrite, &request));
+        Ok((State(Inbound::Sent, awaited), Flow::Continue))
+    }
+
+    /// `None` while more must come.
+    fn read_request(
+        &mut self,
+        reading: &mut Reading,
+        piece: Piece,
+    ) -> Result<Option<(State, Flow)>, Error> {
+        let Reading { head, requested, wait, body, .. } = reading;
+        body.skip(piece);
+        self.endpoint.rules.check_size(body.size_with(piece))?;
+        body.read(piece, self.view);
+        let Some(rewrite) = self.rewrite() else {
+            // An answer before the end makes Envoy close an HTTP/1 connection. But headers that
+            // have just gone may be answered before HTTP/2's end, which can be a frame of its own.
+            if !(piece.is_last() || body.is_full() && wait.is_resuming()) {
+                return Ok(None);
+            }
+            body.clear(&mut self.out);
+            let request = self.request(head, &body.bytes, requested.clone())?;
+            return self.serve(request).map(Some);
         };
-        let request = Request::read(head, &body(wait));
-        self.caller =
-            request.as_ref().map(|request| Caller::of(request, &self.endpoint)).unwrap_or_default();
-        let (worker, endpoint) = (Rc::clone(&self.worker), Rc::clone(&self.endpoint));
-        let task = Task::new(async move {
-            let context = Context {
-                config: &worker.config,
-                endpoint: &endpoint,
-                request: &request?,
-                platform: &Proxy,
-            };
-            service.answer(context).await
-        });
-        self.run(task, None);
-        Action::Pause
-    }
-
-    /// Checks a complete request and readies it for the upstream. A refusal changes nothing.
-    fn forward(&mut self, head: &Head, wait: Option<&Wait>) -> Result<(), Error> {
-        let rewrite =
-            rewrite_of(&self.endpoint).ok_or_else(|| Error::internal("there is no upstream"))?;
-        let sent = body(wait);
-        let request = Request::read(head, &sent)?;
-        self.caller = Caller::of(&request, &self.endpoint);
-        let forward = rewrite.check(&self.worker.config, &self.endpoint, head, &request, &Proxy)?;
-        if let Some(wait) = wait {
-            let checked =
-                forward.parameters.map(|parameters| rewrite.request_body(head, &parameters));
-            let length = checked.as_ref().map_or(sent.len(), Vec::len);
-            match checked.filter(|checked| *checked != sent) {
-                // Trailers straight after the headers leave no buffer to write into.
-                Some(_) if sent.is_empty() => {
-                    return Err(Error::invalid_request(
-                        "the body is empty; send content-length: 0",
-                    ));
-                }
-                Some(checked) => Side::Request.replace_body(sent.len(), &checked),
-                None => {}
-            }
-            if wait.has_headers() {
-                apply(rewrite.header_edits(head, None));
-                if head.length != Some(length) {
-                    Side::Request.set_length(length);
-                }
-            }
-        } else {
-            apply(rewrite.header_edits(head, Some(&forward.parameters.unwrap_or_default())));
+        if piece == Piece::Trailers && wait.is_resuming() {
+            let (State(_, awaited), _) = self.forward(rewrite, reading)?;
+            return Ok(Some((State(Inbound::Open, awaited), self.resume_again(Side::Request))));
         }
-        self.stage = Stage::Forwarded(forward.expectation);
-        Ok(())
+        if piece.is_last() {
+            return self.forward(rewrite, reading).map(Some);
+        }
+        // Trailers may follow a full body, and leave no buffer to write into, so it goes on now.
+        // Not with held headers: Envoy would send on trailers that an earlier filter has kept.
+        let goes_now = body.is_full() && !wait.has_headers();
+        Ok(goes_now.then(|| self.forward(rewrite, reading).ok()).flatten())
+    }
+
+    fn request(&mut self, head: &Head, body: &[u8], scope: Requested) -> Result<Request, Error> {
+        let mut request = Request::read(head, body)?;
+        match scope {
+            Requested::AsInRequest => {}
+            Requested::Nothing => request.parameters.set("scope", None),
+            Requested::Scope(scope) => request.parameters.set("scope", Some(&scope)),
+        }
+        *self.caller = Caller::of(&request, self.endpoint);
+        Ok(request)
+    }
+
+    fn serve(&mut self, request: Request) -> Result<(State, Flow), Error> {
+        let Mode::Serve(service) = self.endpoint.mode else {
+            return Err(Error::internal("the endpoint serves nothing"));
+        };
+        self.out.push(Order::Serve(service, Rc::clone(self.endpoint), Box::new(request)));
+        Ok((State(Inbound::Shut, Outbound::Serving), Flow::Pause))
+    }
+
+    /// Checks a whole request and sends it on. A refusal gives no orders.
+    fn forward(
+        &mut self,
+        rewrite: &Rewrite,
+        reading: &mut Reading,
+    ) -> Result<(State, Flow), Error> {
+        let Reading { head, requested, wait, body, .. } = reading;
+        let request = self.request(head, &body.bytes, requested.clone())?;
+        let forward = rewrite.check(self.config, self.endpoint, head, &request, self.view)?;
+        let checked = (forward.parameters)
+            .map_or_else(|| body.bytes.clone(), |it| rewrite.request_body(head, &it));
+        if !checked.is_empty() && !body.is_writable() {
+            return Err(Error::invalid_request(
+                "this body cannot end in trailers; send it with a content-length",
+            ));
+        }
+        if wait.has_headers() {
+            self.out.edit(Side::Request, rewrite.header_edits(head, None));
+            if head.length != Some(checked.len()) {
+                self.out.set_length(Side::Request, Some(checked.len()));
+            }
+        }
+        body.write_unless_there(checked, &mut self.out);
+        let awaited = Outbound::Awaited(forward.expectation, as_sent(rewrite, &request));
+        Ok((State(Inbound::Sent, awaited), Flow::Continue))
     }
 }
 
-fn body(wait: Option<&Wait>) -> Vec<u8> {
-    Side::Request.body(wait.map_or(0, |wait| wait.size))
-}
-
-fn apply(edits: Vec<Edit>) {
-    for (name, value) in edits {
-        Side::Request.set_header(name, value.as_deref());
+fn as_sent(rewrite: &Rewrite, request: &Request) -> Requested {
+    match request.get("scope") {
+        _ if !rewrite.enforce_scope => Requested::AsInRequest,
+        Some(scope) => Requested::Scope(scope.into()),
+        None => Requested::Nothing,
     }
 }

@@ -1,160 +1,168 @@
 //! One request to an endpoint, from its headers to the end of its response.
+//!
+//! This is a state machine that makes no call to the proxy: it takes an [`Event`], and gives
+//! [`Orders`]. Each direction has a state, and each handler takes one and returns the next.
 
+mod arrival;
+mod body;
+mod holding;
 mod inbound;
+mod order;
 mod outbound;
+mod own_reply;
+mod record;
+#[cfg(test)]
+mod tests;
 
-use std::{mem, rc::Rc, task::Poll};
+use std::{mem, rc::Rc};
 
-use log::debug;
-use proxy_wasm::types::Action;
+pub use holding::Holding;
+use inbound::Inbound;
+pub use order::{Event, Flow, Order, Orders, Piece, Side, View};
+use outbound::Outbound;
+pub use record::counter_events;
 
-use super::{
-    holding::Wait,
-    proxy,
-    task::{Awaited, Task},
-    worker::{Pace, Worker},
-};
 use crate::{
-    Error,
+    Config, Error,
     audit::{Caller, Outcome},
     endpoint::{Endpoint, Mode},
-    platform::CallReply,
-    request::Head,
-    response::Reply,
     rewrite::{Expectation, Rewrite},
-    service::Service,
-    time::Timestamp,
 };
 
 pub struct Exchange {
-    worker: Rc<Worker>,
     endpoint: Rc<Endpoint>,
     caller: Caller,
-    stage: Stage,
+    state: State,
 }
 
-/// Each callback takes the stage and puts back the next. Until then it is `Answered`, so a path
-/// that forgets lets no request through.
-#[derive(Default)]
-enum Stage {
-    /// The filter has replied itself. Its reply passes, and no more of the request does.
+struct State(Inbound, Outbound);
+
+/// What an exchange leaves for the stream that Envoy starts when it follows a redirect itself.
+pub struct Redirect {
+    endpoint: Rc<Endpoint>,
+    caller: Caller,
+    expectation: Expectation,
+    /// The `scope` as the client sent it, if the policy has changed it since.
+    requested: Requested,
+}
+
+#[derive(Clone, Default)]
+enum Requested {
     #[default]
-    Answered,
-    /// Both directions pass as they are: a preflight, or an upstream's error.
-    Passing,
-    ReadingRequest {
-        head: Head,
-        wait: Wait,
-    },
-    /// The answer waits for the store.
-    Working(Task),
-    Forwarded(Expectation),
-    ReadingResponse(outbound::Pending),
-    /// An error has taken the place of the response's body, and the rest of that is dropped.
-    Discarding,
+    AsInRequest,
+    Nothing,
+    Scope(String),
+}
+
+/// All but the state, for the length of one event.
+struct Step<'a> {
+    config: &'a Config,
+    holding: &'a Holding,
+    endpoint: &'a Rc<Endpoint>,
+    caller: &'a mut Caller,
+    view: &'a dyn View,
+    out: Orders,
 }
 
 impl Exchange {
-    pub fn new(worker: Rc<Worker>, endpoint: Rc<Endpoint>) -> Self {
-        Self { worker, endpoint, caller: Caller::default(), stage: Stage::Answered }
+    pub fn new(endpoint: Rc<Endpoint>) -> Self {
+        let state = State(Inbound::Expected(Requested::AsInRequest), Outbound::Early);
+        Self { endpoint, caller: Caller::default(), state }
     }
 
-    /// How often it needs the timer.
-    pub fn pace(&self) -> Pace {
-        match &self.stage {
-            Stage::ReadingRequest { wait, .. }
-            | Stage::ReadingResponse(outbound::Pending { wait, .. }) => wait.pace(),
-            Stage::Working(Task { awaited: Awaited::Tick, .. }) => Pace::Quick,
-            _ => Pace::Stopped,
-        }
-    }
-
-    pub fn on_tick(&mut self, now: Timestamp) {
-        match mem::take(&mut self.stage) {
-            Stage::ReadingRequest { head, wait } => self.watch_request(head, wait, now),
-            Stage::ReadingResponse(pending) => self.watch_response(pending, now),
-            Stage::Working(task) if task.awaited == Awaited::Tick => self.run(task, None),
-            other => self.stage = other,
-        }
-    }
-
-    pub fn awaits_call(&self, token: u32) -> bool {
-        matches!(&self.stage, Stage::Working(task) if task.awaited == Awaited::Call(token))
-    }
-
-    pub fn on_call_reply(&mut self, token: u32, reply: Option<CallReply>) {
-        if self.awaits_call(token)
-            && let Stage::Working(task) = mem::take(&mut self.stage)
-        {
-            self.run(task, reply);
-        }
-    }
-
-    fn run(&mut self, mut task: Task, reply: Option<CallReply>) {
-        match task.resume(reply) {
-            Poll::Ready(result) => _ = self.answer(result),
-            Poll::Pending => self.enter(Stage::Working(task)),
-        }
-    }
-
-    fn enter(&mut self, stage: Stage) {
-        self.stage = stage;
-        self.worker.tick_at_least(self.pace());
-    }
-
-    fn answer(&mut self, result: Result<Reply, Error>) -> Action {
-        self.stage = Stage::Answered;
-        proxy::send(&self.conclude(result));
-        Action::Pause
-    }
-
-    /// The reply to send, once its outcome has been recorded.
-    fn conclude(&self, result: Result<Reply, Error>) -> Reply {
-        let reply = match result {
-            Ok(reply) => reply,
-            Err(error) => {
-                // The description stays out of the log, since it may quote the request.
-                let path = &self.endpoint.path;
-                match &error.detail {
-                    Some(detail) => self.worker.log_fault(format!("{path}: {detail}")),
-                    None => debug!("tokenwright: {path}: {} {}", error.status, error.code.as_str()),
-                }
-                self.record(Outcome::Refused(&error));
-                return error.reply();
+    /// The request that Envoy sends again is the one that the filter wrote, so checking that would
+    /// run the policy on its own result. `found` is the endpoint of the new path, if it has one.
+    pub fn after(redirect: Redirect, found: Option<&Rc<Endpoint>>) -> Self {
+        let Redirect { endpoint, caller, expectation, requested } = redirect;
+        match found.filter(|found| !Rc::ptr_eq(found, &endpoint)) {
+            // As if the client had followed the redirect.
+            Some(other) => Self {
+                state: State(Inbound::Expected(requested), Outbound::Early),
+                ..Self::new(Rc::clone(other))
+            },
+            None => {
+                let state = State(Inbound::Open, Outbound::Awaited(expectation, requested));
+                Self { endpoint, caller, state }
             }
+        }
+    }
+
+    pub fn step(
+        &mut self,
+        event: Event,
+        config: &Config,
+        holding: &Holding,
+        view: &dyn View,
+    ) -> (Orders, Flow) {
+        let Self { endpoint, caller, state } = self;
+        let mut step = Step { config, holding, endpoint, caller, view, out: Orders::default() };
+        let present = mem::replace(state, State(Inbound::Shut, Outbound::Ended));
+        let (next, flow) = match event {
+            Event::Headers { side: Side::Request, ends } => step.request_headers(present, ends),
+            Event::Piece(Side::Request, piece) => step.request_piece(present, piece),
+            Event::Headers { side: Side::Response, ends } => step.response_headers(present, ends),
+            Event::Piece(Side::Response, piece) => step.response_piece(present, piece),
+            Event::Tick(now) => {
+                let next = step.watch_request(present, now);
+                (step.watch_response(next, now), Flow::Pause)
+            }
+            Event::Served(result) => (step.served(present, result), Flow::Pause),
+            Event::Closed => (step.closed(present), Flow::Pause),
         };
-        match (&self.endpoint.mode, &reply.delivery) {
-            (Mode::Publish(_), _) => {}
-            (Mode::Rewrite(_), Some(delivery)) => self.record(Outcome::Rewritten(delivery)),
-            (Mode::Rewrite(_), None) => self.record(Outcome::UpstreamError),
-            (Mode::Serve(_), Some(delivery)) => self.record(Outcome::Issued(delivery)),
-            (Mode::Serve(Service::Revoke), None) => self.record(Outcome::Revoked),
-            (Mode::Serve(_), None) => self.record(Outcome::Introspected),
-        }
-        reply
+        *state = next;
+        (step.out, flow)
     }
 
-    fn record(&self, outcome: Outcome) {
-        if let Some(counters) = self.worker.counters.get(&self.endpoint.index) {
-            counters.count(&self.caller, outcome);
-        }
-        proxy::set_filter_state(
-            "tokenwright.audit",
-            &self.caller.record(&self.worker.config, &self.endpoint, outcome),
-        );
+    /// Milliseconds until it needs a tick. `None` if it waits for nothing that has a deadline here.
+    pub fn next_look(&self) -> Option<u64> {
+        self.state.0.next_look().or(self.state.1.next_look())
+    }
+
+    /// Whether the result of [`Order::Serve`] is still wanted.
+    pub fn is_serving(&self) -> bool {
+        matches!(self.state.1, Outbound::Serving | Outbound::Overtaken(_))
     }
 }
 
-/// Refuses a request that belongs to no one endpoint.
-pub fn refuse(error: &Error) -> Action {
-    debug!("tokenwright: no endpoint: {} {}", error.status, error.code.as_str());
-    proxy::send(&error.reply());
-    Action::Pause
-}
+impl<'a> Step<'a> {
+    fn rewrite(&self) -> Option<&'a Rewrite> {
+        match &self.endpoint.mode {
+            Mode::Rewrite(rewrite) => Some(rewrite),
+            _ => None,
+        }
+    }
 
-fn rewrite_of(endpoint: &Endpoint) -> Option<&Rewrite> {
-    match &endpoint.mode {
-        Mode::Rewrite(rewrite) => Some(rewrite),
-        _ => None,
+    /// Nothing has checked them, and some readers take them for headers.
+    fn clear_trailers(&mut self, side: Side, piece: Piece) {
+        if piece == Piece::Trailers {
+            self.out.push(Order::ClearTrailers(side));
+        }
+    }
+
+    /// Lets a body go from the callback of its trailers, while Envoy is delivering what it kept
+    /// back. `Continue` would lose the body there. Both may pass through the filter once more.
+    fn resume_again(&mut self, side: Side) -> Flow {
+        self.out.push(Order::Resume(side));
+        Flow::Pause
+    }
+
+    fn closed(&mut self, State(_, outbound): State) -> State {
+        match outbound {
+            // The access log has been written by now, from the record that the headers left.
+            Outbound::Reading(_) => self.count(Outcome::UpstreamError),
+            Outbound::Awaited(expectation, requested)
+                if self.view.response_details() == b"internal_redirect" =>
+            {
+                let (endpoint, caller) = (Rc::clone(self.endpoint), mem::take(self.caller));
+                let redirect = Redirect { endpoint, caller, expectation, requested };
+                self.out.push(Order::Bequeath(Box::new(redirect)));
+            }
+            _ => {}
+        }
+        State(Inbound::Shut, Outbound::Ended)
+    }
+
+    fn refuse(&mut self, error: Error) -> (State, Flow) {
+        (self.answer(Err(error)), Flow::Pause)
     }
 }

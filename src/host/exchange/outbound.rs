@@ -1,17 +1,16 @@
 //! The response's half of an exchange. Envoy's own replies pass through here too.
 
-use std::{mem, rc::Rc};
+use std::rc::Rc;
 
-use proxy_wasm::{hostcalls, types::Action};
-
-use super::{Exchange, Stage, rewrite_of};
+use super::{
+    Flow, Inbound, Order, Piece, Requested, Side, State, Step,
+    body::Body,
+    holding::{Release, Wait},
+    own_reply::{Overtaken, cors},
+};
 use crate::{
-    Error, Platform,
+    Error,
     audit::Outcome,
-    host::{
-        holding::Wait,
-        proxy::{Proxy, Side},
-    },
     request::Headers,
     response::{PRIVATE_JSON, Reply},
     rewrite::{Encoding, Expectation, Rewrite},
@@ -30,177 +29,289 @@ const STALE: [&str; 8] = [
     "expires",
 ];
 
-const CURE: &str = "the route answered before the filter could, because this proxy does not hold headers; \
-                    set allow_on_headers_stop_iteration in the plugin's config, or put Envoy's buffer filter after this one";
-
-/// A success whose body is being collected.
-pub struct Pending {
-    pub wait: Wait,
-    expectation: Expectation,
-    encoding: Encoding,
-    /// The `content-length`. Once that much is here, there is no need to buffer it until the end.
-    length: Option<usize>,
+pub enum Outbound {
+    /// The request is not yet checked, so no response is due.
+    Early,
+    /// The filter is working out its own answer.
+    Serving,
+    /// The same, and the route has answered meanwhile.
+    Overtaken(Overtaken),
+    /// The filter's local reply is on its way through the chain.
+    Replied(Rc<Reply>),
+    /// The checked request has gone to the upstream.
+    Awaited(Expectation, Requested),
+    /// A success whose body is being gathered.
+    Reading(Box<Reading>),
+    /// An error waits for the end of the upstream's body. If it went sooner, Envoy could send on
+    /// trailers that another filter has kept, and they may repeat the token.
+    Withholding(Box<Reading>, Reply),
+    /// A large checked body waits for a tick. Past the buffer's limit Envoy ends the stream in the
+    /// middle of the write, which the SDK survives only outside that stream's own callbacks.
+    Writing(Box<Body>, Vec<u8>),
+    /// The headers have left, and this takes the place of the body.
+    Substituting(Vec<u8>),
+    /// A token has been delivered. Only trailers may follow it.
+    Delivered,
+    /// Nothing more of the upstream's reaches the client.
+    Ended,
+    /// It passes as it is: a preflight's answer, an error, or the filter's own reply.
+    Passing,
 }
 
-impl Exchange {
-    pub fn on_response_headers(&mut self, end_of_stream: bool) -> Action {
-        match mem::replace(&mut self.stage, Stage::Passing) {
-            Stage::Forwarded(expectation) => self.on_upstream_headers(expectation, end_of_stream),
-            Stage::ReadingRequest { wait, .. } => self.on_early_response(wait.has_headers()),
-            Stage::Working(_) => self.on_early_response(self.worker.holding.holds()),
-            other => {
-                self.stage = other;
-                Action::Continue
+pub struct Reading {
+    wait: Wait,
+    body: Body,
+    expectation: Expectation,
+    encoding: Encoding,
+}
+
+impl Outbound {
+    pub fn next_look(&self) -> Option<u64> {
+        match self {
+            Self::Reading(reading) | Self::Withholding(reading, _) => {
+                Some(reading.wait.next_look())
             }
+            Self::Writing(..) => Some(1),
+            _ => None,
         }
     }
+}
 
-    pub fn on_response_body(&mut self, size: Option<usize>, end_of_stream: bool) -> Action {
-        let mut pending = match mem::take(&mut self.stage) {
-            Stage::ReadingResponse(pending) => pending,
-            other => {
-                if let (Stage::Discarding, Some(size @ 1..)) = (&other, size) {
-                    Side::Response.replace_body(size, b"");
+impl Step<'_> {
+    pub(super) fn response_headers(&mut self, state: State, ends: bool) -> (State, Flow) {
+        match state {
+            State(inbound, Outbound::Awaited(expectation, _)) => {
+                match self.upstream_headers(expectation, ends) {
+                    Ok((next, flow)) => (State(inbound, next), flow),
+                    Err(error) => self.refuse(error),
                 }
-                self.stage = other;
-                return Action::Continue;
             }
-        };
-        let endpoint = Rc::clone(&self.endpoint);
-        let Some(rewrite) = rewrite_of(&endpoint) else { return reset() };
-        pending.wait.on_body(size, &self.worker.holding);
-        let result = match rewrite.check_size(pending.wait.size) {
-            Err(error) => Err(error),
-            Ok(()) if end_of_stream || pending.length == Some(pending.wait.size) => {
-                let body = Side::Response.body(pending.wait.size);
-                rewrite.reshape(&endpoint, &pending.expectation, pending.encoding, &body, &Proxy)
+            State(inbound, Outbound::Replied(reply)) => {
+                (State(inbound, self.restore(&reply, ends)), Flow::Continue)
             }
-            Ok(()) => {
-                self.enter(Stage::ReadingResponse(pending));
-                return Action::Pause;
+            State(_, Outbound::Early | Outbound::Serving | Outbound::Overtaken(_)) => {
+                self.early_response(state, ends)
             }
-        };
-        // Trailers straight after the headers leave no buffer to write into.
-        if size.is_none() && pending.wait.size == 0 {
-            return self.abandon(result, &pending.wait);
+            _ => (state, Flow::Continue),
         }
-        self.replace_response(&self.conclude(result), &pending.wait)
     }
 
-    pub(super) fn watch_response(&mut self, mut pending: Pending, now: Timestamp) {
-        let timeout = rewrite_of(&self.endpoint).map_or(0, |rewrite| rewrite.body_timeout);
-        if pending.wait.elapsed(now) >= timeout {
-            let error = Error::withheld("its body did not arrive in time (upstream.body_timeout)");
-            self.abandon(Err(error), &pending.wait);
+    pub(super) fn response_piece(&mut self, state: State, piece: Piece) -> (State, Flow) {
+        let State(inbound, outbound) = state;
+        let (next, flow) = match (outbound, piece) {
+            (Outbound::Reading(reading), _) => return self.read_response(inbound, reading, piece),
+            (Outbound::Withholding(mut reading, reply), _) => {
+                reading.body.skip(piece);
+                self.withhold(reading, reply, piece)
+            }
+            (Outbound::Passing, _) => (Outbound::Passing, Flow::Continue),
+            (Outbound::Delivered, _) => {
+                self.out.drop_data(Side::Response, piece);
+                (Outbound::Delivered, Flow::Continue)
+            }
+            (Outbound::Substituting(data), Piece::Data { size, .. }) => {
+                self.out.push(Order::Write { side: Side::Response, over: size, data });
+                (Outbound::Ended, Flow::Continue)
+            }
+            (Outbound::Substituting(_), Piece::Trailers) => {
+                self.out.push(Order::Reset);
+                (Outbound::Ended, Flow::Pause)
+            }
+            (mut other, _) => {
+                self.out.drop_data(Side::Response, piece);
+                self.clear_trailers(Side::Response, piece);
+                if let Outbound::Overtaken(overtaken) = &mut other {
+                    overtaken.has_body = false;
+                }
+                let flow =
+                    if matches!(other, Outbound::Ended) { Flow::Continue } else { Flow::Pause };
+                (other, flow)
+            }
+        };
+        (State(inbound, next), flow)
+    }
+
+    pub(super) fn watch_response(&mut self, state: State, now: Timestamp) -> State {
+        let timeout = self.rewrite().map_or(0, |rewrite| rewrite.body_timeout);
+        let (inbound, mut reading) = match state {
+            State(inbound, Outbound::Reading(reading)) => (inbound, reading),
+            State(inbound, Outbound::Writing(mut body, data)) => {
+                body.write(data, &mut self.out);
+                self.out.push(Order::Resume(Side::Response));
+                return State(inbound, Outbound::Passing);
+            }
+            State(inbound, Outbound::Withholding(mut reading, reply)) => {
+                reading.wait.on_tick(now, self.holding);
+                if reading.wait.elapsed() >= timeout {
+                    return self.abandon(reply, &reading.wait);
+                }
+                return State(inbound, Outbound::Withholding(reading, reply));
+            }
+            other => return other,
+        };
+        let wait = &mut reading.wait;
+        wait.on_tick(now, self.holding);
+        if wait.elapsed() >= timeout {
+            let late = Error::withheld("its body did not arrive in time (upstream.body_timeout)");
+            let reply = self.conclude(Err(late));
+            return self.abandon(reply, wait);
+        }
+        if wait.is_paused() {
+            self.probe(wait, timeout);
+        }
+        State(inbound, Outbound::Reading(reading))
+    }
+
+    /// A worker that has seen only requests without a body has yet to learn what its host is.
+    fn probe(&mut self, wait: &mut Wait, timeout: u64) {
+        let why = match self.view.has_whole_response() {
+            true => Release::BodyIsWaiting,
+            // The upstream is slow, or the body is more than Envoy buffers.
+            false if wait.elapsed() >= timeout / 2 => Release::Blind,
+            false => return,
+        };
+        if !wait.release(why, self.holding) {
             return;
         }
-        if pending.wait.must_release(now, &self.worker.holding) {
-            Side::Response.set_header("content-length", None);
-            Side::Response.resume();
+        if why == Release::Blind {
+            // The host may be one that holds, where no header of a withheld token may leave.
+            let kept = cors(self.view.headers(Side::Response));
+            self.take_over_headers(&Reply::private(200, Vec::new()), kept);
         }
-        self.stage = Stage::ReadingResponse(pending);
+        self.out.set_length(Side::Response, None);
+        self.out.push(Order::Resume(Side::Response));
     }
 
-    /// A response while the request is still unchecked or unanswered.
-    fn on_early_response(&mut self, held_request: bool) -> Action {
-        let status = Side::Response.headers().number(":status").unwrap_or(200);
-        let passes = match rewrite_of(&self.endpoint) {
-            Some(_) => !(200..300).contains(&status),
-            // These are limits that the operator set, not an answer from the route.
-            None => matches!(status, 408 | 413 | 429) || (held_request && status >= 400),
-        };
-        if passes {
-            self.record(Outcome::UpstreamError);
-            self.stage = Stage::Answered;
-            return Action::Continue;
-        }
-        self.answer(Err(Error::internal(CURE)))
-    }
-
-    fn on_upstream_headers(&mut self, expectation: Expectation, end_of_stream: bool) -> Action {
-        let headers = Side::Response.headers();
+    fn upstream_headers(
+        &mut self,
+        expectation: Expectation,
+        ends: bool,
+    ) -> Result<(Outbound, Flow), Error> {
+        let headers = self.view.headers(Side::Response);
         let status = headers.number(":status").unwrap_or(200);
-        let Some(rewrite) = rewrite_of(&self.endpoint).filter(|_| (200..300).contains(&status))
-        else {
+        let Some(rewrite) = self.rewrite().filter(|_| (200..300).contains(&status)) else {
             self.record(Outcome::UpstreamError);
-            return Action::Continue;
+            return Ok((Outbound::Passing, Flow::Continue));
         };
-        let encoding = match readable(rewrite, &headers, end_of_stream) {
-            Ok(encoding) => encoding,
-            Err(error) => return self.answer(Err(error)),
-        };
+        let encoding = readable(rewrite, &headers, ends)?;
+        // If the upstream breaks off, Envoy writes its access log before it tells the filter.
+        self.audit(Outcome::UpstreamError);
         // Strict clients take nothing but 200 for a success.
-        for (name, value) in PRIVATE_JSON.into_iter().chain([(":status", "200")]) {
-            if !headers.all(name).eq([value.as_bytes()]) {
-                Side::Response.set_header(name, Some(value.as_bytes()));
+        let own = PRIVATE_JSON.into_iter().chain([(":status", "200")]);
+        let own = own.filter(|(name, value)| !headers.all(name).eq([value.as_bytes()]));
+        let stale = STALE.into_iter().filter(|name| headers.get(name).is_some());
+        self.out
+            .edit(Side::Response, own.map(|(name, value)| (name, Some(value.as_bytes().into()))));
+        self.out.edit(Side::Response, stale.map(|name| (name, None)));
+
+        let wait = self.holding.wait_for_response();
+        let flow = if wait.has_headers() { Flow::Pause } else { Flow::Continue };
+        if flow == Flow::Continue {
+            self.out.set_length(Side::Response, None);
+        }
+        let length = headers.number("content-length");
+        let body = Body::new(Side::Response, length, headers.get("trailer").is_some());
+        Ok((Outbound::Reading(Box::new(Reading { wait, body, expectation, encoding })), flow))
+    }
+
+    fn read_response(
+        &mut self,
+        inbound: Inbound,
+        mut reading: Box<Reading>,
+        piece: Piece,
+    ) -> (State, Flow) {
+        let Reading { wait, body, expectation, encoding } = &mut *reading;
+        wait.on_piece(self.holding);
+        body.skip(piece);
+        let rewrite = self.rewrite().ok_or_else(|| Error::internal("there is no upstream"));
+        let within_limit = rewrite.and_then(|it| it.check_size(body.size_with(piece)).map(|()| it));
+        let ends_at_once = within_limit.is_err() && wait.has_headers();
+        if within_limit.is_ok() {
+            body.read(piece, self.view);
+            if !piece.is_last() && !body.is_full() {
+                let may_be_whole = !is_unfinished_json(&body.bytes);
+                let flow = body.await_more(wait.has_headers(), may_be_whole, &mut self.out);
+                return (State(inbound, Outbound::Reading(reading)), flow);
             }
         }
-        for name in STALE.into_iter().filter(|name| headers.get(name).is_some()) {
-            Side::Response.set_header(name, None);
+        let result = within_limit.and_then(|rewrite| {
+            rewrite.reshape(self.endpoint, expectation, *encoding, &body.bytes, self.view)
+        });
+        if ends_at_once || !body.is_writable() {
+            body.clear(&mut self.out);
+            self.clear_trailers(Side::Response, piece);
+            let large =
+                || Error::withheld("it is large, and ends in trailers that it did not announce");
+            let reply = self.conclude(Err(result.err().unwrap_or_else(large)));
+            return (self.abandon(reply, wait), Flow::Pause);
         }
-        let wait = self.worker.holding.wait_for_response(|| Proxy.now());
-        let action = if wait.has_headers() {
-            Action::Pause
-        } else {
-            Side::Response.set_header("content-length", None);
-            Action::Continue
+        let (next, flow) = match self.conclude(result) {
+            reply if reply.status == 200 => self.deliver(*reading, reply.body, piece),
+            reply => self.withhold(reading, reply, piece),
         };
-        self.enter(Stage::ReadingResponse(Pending {
-            wait,
-            expectation,
-            encoding,
-            length: headers.number("content-length"),
-        }));
-        action
+        (State(inbound, next), flow)
+    }
+
+    fn deliver(&mut self, reading: Reading, data: Vec<u8>, piece: Piece) -> (Outbound, Flow) {
+        let Reading { wait, mut body, .. } = reading;
+        if wait.has_headers() {
+            self.out.set_length(Side::Response, Some(data.len()));
+        }
+        if body.may_overflow(data.len()) {
+            let flow = body.pause(&mut self.out);
+            return (Outbound::Writing(Box::new(body), data), flow);
+        }
+        body.write(data, &mut self.out);
+        self.go_on(Outbound::Delivered, &wait, piece)
+    }
+
+    fn withhold(
+        &mut self,
+        mut reading: Box<Reading>,
+        reply: Reply,
+        piece: Piece,
+    ) -> (Outbound, Flow) {
+        if !piece.is_last() {
+            let flow = reading.body.pause(&mut self.out);
+            return (Outbound::Withholding(reading, reply), flow);
+        }
+        // The upstream's headers and trailers go with its body, since they may repeat the token.
+        if reading.wait.has_headers() {
+            self.take_over_headers(&reply, cors(self.view.headers(Side::Response)));
+        }
+        self.clear_trailers(Side::Response, piece);
+        reading.body.write(reply.body, &mut self.out);
+        self.go_on(Outbound::Ended, &reading.wait, piece)
+    }
+
+    /// Lets the body that has just been written go.
+    fn go_on(&mut self, next: Outbound, wait: &Wait, piece: Piece) -> (Outbound, Flow) {
+        if piece == Piece::Trailers && wait.is_resuming() {
+            return (Outbound::Passing, self.resume_again(Side::Response));
+        }
+        (next, Flow::Continue)
     }
 
     /// Ends a response whose body cannot be replaced.
-    fn abandon(&mut self, result: Result<Reply, Error>, wait: &Wait) -> Action {
+    fn abandon(&mut self, error: Reply, wait: &Wait) -> State {
         if wait.has_headers() {
-            return self.answer(result);
+            return self.send(error);
         }
-        self.conclude(result);
-        self.stage = Stage::Answered;
-        reset()
-    }
-
-    fn replace_response(&mut self, reply: &Reply, wait: &Wait) -> Action {
-        Side::Response.replace_body(wait.size, &reply.body);
-        if wait.has_headers() {
-            if reply.status != 200 {
-                become_error(reply);
-            }
-            Side::Response.set_length(reply.body.len());
-        }
-        self.stage = Stage::Discarding;
-        Action::Continue
+        self.out.push(Order::Reset);
+        State(Inbound::Shut, Outbound::Ended)
     }
 }
 
 /// What the headers alone say against a success. This much gets its status on any proxy.
-fn readable(rewrite: &Rewrite, headers: &Headers, end_of_stream: bool) -> Result<Encoding, Error> {
+fn readable(rewrite: &Rewrite, headers: &Headers, ends: bool) -> Result<Encoding, Error> {
     let length = headers.number("content-length");
-    if end_of_stream || length == Some(0) {
+    if ends || length == Some(0) {
         return Err(Error::withheld("it has no body"));
     }
     rewrite.check_size(length.unwrap_or(0))?;
     Encoding::read(headers)
 }
 
-/// The upstream's headers go with its body, since a cookie may hold the token too. A browser still
-/// needs the CORS ones to read the error.
-fn become_error(reply: &Reply) {
-    let (theirs, status) = (Side::Response.headers(), reply.status.to_string());
-    let cors = theirs.0.iter().filter(|(name, _)| name.starts_with("access-control-"));
-    let ours = [(":status", status.as_str())].into_iter().chain(reply.headers.iter().copied());
-    let ours = ours.map(|(name, value)| (name, value.as_bytes()));
-    Side::Response.replace_headers(
-        ours.chain(cors.map(|(name, value)| (name.as_str(), value.as_slice()))).collect(),
-    );
-}
-
-/// The last resort, when the headers have left and no body can be put after them.
-fn reset() -> Action {
-    let _ = hostcalls::reset_http_response();
-    Action::Pause
+fn is_unfinished_json(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"{") && !bytes.trim_ascii_end().ends_with(b"}")
 }

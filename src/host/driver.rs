@@ -1,0 +1,129 @@
+//! Runs one exchange: gives it the proxy's events, and carries out its orders.
+
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+    task::Poll,
+};
+
+use super::{
+    exchange::{Event, Exchange, Flow, Order},
+    proxy::{self, Proxy},
+    task::{Awaited, Task},
+    worker::Worker,
+};
+use crate::{Error, platform::CallReply, response::Reply, service::Context, time::Timestamp};
+
+/// How long [`crate::Platform::nap`] lasts, in milliseconds.
+const NAP: u64 = 5;
+
+/// Envoy may call back in the middle of an order, so nothing stays borrowed during one.
+pub struct Driver {
+    worker: Rc<Worker>,
+    exchange: RefCell<Exchange>,
+    task: RefCell<Option<Task<Result<Reply, Error>>>>,
+    last_look: Cell<Timestamp>,
+    is_closed: Cell<bool>,
+}
+
+impl Driver {
+    pub fn new(worker: Rc<Worker>, exchange: Exchange) -> Self {
+        Self {
+            worker,
+            exchange: RefCell::new(exchange),
+            task: RefCell::default(),
+            last_look: Cell::default(),
+            is_closed: Cell::new(false),
+        }
+    }
+
+    pub fn handle(&self, event: Event) -> Flow {
+        let closes = matches!(event, Event::Closed);
+        let Worker { config, holding, .. } = &*self.worker;
+        let (orders, flow) = self.exchange.borrow_mut().step(event, config, holding, &Proxy);
+        for order in orders.0 {
+            if !self.is_closed.get() {
+                self.carry_out(order);
+            }
+        }
+        if closes {
+            self.is_closed.set(true);
+        }
+        if !self.exchange.borrow().is_serving() {
+            self.task.take();
+        }
+        self.worker.tick_within(self.next_look());
+        flow
+    }
+
+    /// Milliseconds between the ticks that it needs now.
+    pub fn next_look(&self) -> Option<u64> {
+        let naps = self.task.borrow().as_ref().is_some_and(|task| task.awaited == Awaited::Tick);
+        if naps { Some(NAP) } else { self.exchange.borrow().next_look() }
+    }
+
+    pub fn is_due(&self, now: Timestamp) -> bool {
+        // The timer's own slack must not cost a whole period.
+        let waited = now.0.abs_diff(self.last_look.get().0) + 1;
+        self.next_look().is_some_and(|pause| waited >= pause)
+    }
+
+    pub fn on_tick(&self, now: Timestamp) {
+        self.last_look.set(now);
+        self.resume_task(Awaited::Tick, None);
+        self.handle(Event::Tick(now));
+    }
+
+    pub fn awaits(&self, awaited: Awaited) -> bool {
+        self.task.borrow().as_ref().is_some_and(|task| task.awaited == awaited)
+    }
+
+    /// Does nothing unless the task waits for just this.
+    pub fn resume_task(&self, awaited: Awaited, reply: Option<CallReply>) {
+        let task = self.task.borrow_mut().take_if(|task| task.awaited == awaited);
+        if let Some(task) = task {
+            self.run(task, reply);
+        }
+    }
+
+    fn run(&self, mut task: Task<Result<Reply, Error>>, reply: Option<CallReply>) {
+        match task.resume(reply) {
+            Poll::Ready(result) => _ = self.handle(Event::Served(result)),
+            Poll::Pending => {
+                self.task.replace(Some(task));
+                self.worker.tick_within(self.next_look());
+            }
+        }
+    }
+
+    fn carry_out(&self, order: Order) {
+        match order {
+            Order::SetHeader(side, name, value) => side.set_header(name, value.as_deref()),
+            Order::ReplaceResponseHeaders(headers) => proxy::replace_response_headers(&headers),
+            Order::Write { side, over, data } => side.write(over, &data),
+            Order::ClearTrailers(side) => side.clear_trailers(),
+            Order::Resume(side) => side.resume(),
+            Order::Reset => proxy::reset(),
+            Order::Reply(reply) => proxy::send(&reply),
+            Order::Audit(record) => proxy::set_filter_state("tokenwright.audit", &record),
+            Order::Count(endpoint, event) => self.worker.count(endpoint, event),
+            Order::Log(message) => self.worker.log_fault(message),
+            Order::Bequeath(redirect) => self.worker.redirects.bequeath(*redirect),
+            Order::Serve(service, endpoint, request) => {
+                let worker = Rc::clone(&self.worker);
+                let task = Task::new(async move {
+                    let (config, platform) = (&worker.config, &Proxy);
+                    service
+                        .answer(Context {
+                            config,
+                            endpoint: &endpoint,
+                            request: &request,
+                            platform,
+                        })
+                        .await
+                });
+                self.run(task, None);
+            }
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! When to let a request's headers go, on a host that delivers no body until they have gone.
+//!
+//! An upstream that answers on the headers alone ends the request, and the rest of the body then
+//! never reaches the filter. So they stay until the proxy has received all of it, as far as that
+//! can be told.
+
+use super::holding::Release;
+use crate::request::{Head, Headers};
+
+/// Envoy stops reading when its buffer is full, and few make that smaller than this.
+const SMALL_BUFFER: u64 = 16 * 1024;
+
+/// A pause after which a body without a length is taken to be whole. It outlasts a delayed ACK.
+const QUIET: u64 = 50;
+
+/// How long a body without a length, and with nothing in the URL, gets to show its first byte.
+const FIRST_BYTE: u64 = 1000;
+
+pub struct Arrival {
+    header_bytes: u64,
+    /// The body's bytes at the last look, and how far into the wait they last grew.
+    received: u64,
+    grew_at: u64,
+}
+
+impl Arrival {
+    pub fn new(headers: &Headers) -> Self {
+        let sizes = headers.0.iter().map(|(name, value)| (name.len() + value.len()) as u64);
+        Self { header_bytes: sizes.sum(), received: 0, grew_at: 0 }
+    }
+
+    /// `total` is the proxy's count for the request, `elapsed` milliseconds into the wait.
+    /// `is_served` says that the filter answers itself, and so no upstream waits for the body.
+    pub fn look(
+        &mut self,
+        total: Option<u64>,
+        elapsed: u64,
+        head: &Head,
+        is_served: bool,
+        timeout: u64,
+    ) -> Option<Release> {
+        // On a proxy that does not count, letting go is the choice that cannot hang.
+        let Some(total) = total else { return Some(Release::Blind) };
+        let received = total.saturating_sub(self.header_bytes);
+        if received > self.received {
+            (self.received, self.grew_at) = (received, elapsed);
+        }
+        let patience = match (head.length, received) {
+            (Some(_), 0) => return None,
+            (Some(length), _) if received >= length as u64 => 0,
+            (Some(_), SMALL_BUFFER..) => 2,
+            // A slow client, or an earlier filter has changed the body and its length.
+            (Some(_), _) => timeout,
+            (None, 0) if head.query.first_name().is_some() => QUIET,
+            (None, 0) => FIRST_BYTE,
+            (None, _) if is_served => QUIET,
+            (None, _) => 0,
+        };
+        (elapsed.saturating_sub(self.grew_at) >= patience.min(timeout / 2))
+            .then_some(if received > 0 { Release::BodyIsWaiting } else { Release::Blind })
+    }
+}

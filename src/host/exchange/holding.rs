@@ -1,0 +1,168 @@
+//! Where a message's headers are while the filter waits for its body.
+//!
+//! With Envoy's `allow_on_headers_stop_iteration`, a pause on headers lets the body through to the
+//! filter. Without it the same pause stops the body too, until the filter lets the headers go.
+//! Nothing tells a plugin which it has, so it pauses and sees: a piece of the body proves the one,
+//! and a body that the proxy has received but not delivered points to the other.
+
+use std::cell::Cell;
+
+use log::{error, info};
+
+use crate::time::Timestamp;
+
+/// How long `hold_headers: true` is believed against the evidence.
+const PROMISE: u64 = 1000;
+
+/// The time between two looks at a deadline.
+const SLOWEST_LOOK: u64 = 100;
+
+/// What this worker knows of its host.
+pub struct Holding {
+    configured: Option<bool>,
+    found: Cell<Option<bool>>,
+}
+
+/// The wait for one body.
+pub struct Wait {
+    place: Place,
+    /// Set at the first tick, which spares prompt requests a look at the clock.
+    since: Option<Timestamp>,
+    elapsed: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    /// The headers are here, and the body comes all the same.
+    Held,
+    /// They are here, and may be keeping the body back.
+    Paused,
+    /// They were let go at the last tick because the proxy had the body. If it was keeping that
+    /// back, it follows at once. If not, another filter has it, and nothing has been learnt.
+    JustReleased,
+    Gone,
+}
+
+/// Why paused headers may go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Release {
+    /// The proxy has body bytes that it has not delivered.
+    BodyIsWaiting,
+    /// Nothing shows whether the body is slow or kept back.
+    Blind,
+}
+
+impl Holding {
+    pub fn new(configured: Option<bool>) -> Self {
+        Self { configured, found: Cell::new(configured.filter(|holds| !holds)) }
+    }
+
+    pub fn holds(&self) -> bool {
+        self.found.get() == Some(true)
+    }
+
+    pub fn is_forbidden(&self) -> bool {
+        self.configured == Some(false)
+    }
+
+    /// A request's headers pause on any host, so that no upstream answers before the body is here.
+    pub fn wait_for_request(&self) -> Wait {
+        Wait::new(if self.holds() { Place::Held } else { Place::Paused })
+    }
+
+    pub fn wait_for_response(&self) -> Wait {
+        Wait::new(match self.found.get() {
+            Some(true) => Place::Held,
+            Some(false) => Place::Gone,
+            None => Place::Paused,
+        })
+    }
+
+    fn learn(&self, holds: bool) {
+        // A piece during a pause is proof, and outranks any inference.
+        if self.holds() || self.is_forbidden() || self.found.replace(Some(holds)) == Some(holds) {
+            return;
+        }
+        match (holds, self.configured) {
+            (true, _) => info!("tokenwright: this proxy holds headers"),
+            (false, Some(true)) => error!(
+                "tokenwright: hold_headers is true, but this proxy does not hold headers; \
+                 set allow_on_headers_stop_iteration in the plugin's config, or remove hold_headers"
+            ),
+            (false, _) => info!("tokenwright: this proxy does not hold headers"),
+        }
+    }
+}
+
+impl Wait {
+    fn new(place: Place) -> Self {
+        Self { place, since: None, elapsed: 0 }
+    }
+
+    /// Whether the headers are still here, and can be changed.
+    pub fn has_headers(&self) -> bool {
+        matches!(self.place, Place::Held | Place::Paused)
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.place == Place::Paused
+    }
+
+    /// Whether Envoy may be delivering, in one go, what it kept back.
+    pub fn is_resuming(&self) -> bool {
+        self.place == Place::JustReleased
+    }
+
+    /// In milliseconds, at the last tick.
+    pub fn elapsed(&self) -> u64 {
+        self.elapsed
+    }
+
+    pub fn on_piece(&mut self, holding: &Holding) {
+        match self.place {
+            Place::Paused => {
+                holding.learn(true);
+                self.place = Place::Held;
+            }
+            Place::JustReleased => holding.learn(false),
+            _ => {}
+        }
+    }
+
+    pub fn on_tick(&mut self, now: Timestamp, holding: &Holding) {
+        self.elapsed = now.since(*self.since.get_or_insert(now));
+        match self.place {
+            Place::JustReleased => self.place = Place::Gone,
+            Place::Paused if holding.holds() => self.place = Place::Held,
+            _ => {}
+        }
+    }
+
+    /// Whether the headers go now.
+    pub fn release(&mut self, why: Release, holding: &Holding) -> bool {
+        let is_promised = holding.configured == Some(true) && holding.found.get().is_none();
+        if is_promised && self.elapsed < PROMISE {
+            return false;
+        }
+        self.place = match why {
+            Release::BodyIsWaiting => Place::JustReleased,
+            Release::Blind => Place::Gone,
+        };
+        true
+    }
+
+    /// The headers go whatever the host is.
+    pub fn give_up_headers(&mut self) {
+        self.place = Place::Gone;
+    }
+
+    /// Milliseconds until the next tick is needed. It grows with the wait, so that slow clients
+    /// cannot keep a worker busy.
+    pub fn next_look(&self) -> u64 {
+        match self.place {
+            Place::Held | Place::Gone => SLOWEST_LOOK,
+            Place::JustReleased => 1,
+            Place::Paused => (self.elapsed / 8).clamp(1, SLOWEST_LOOK),
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Getting a reply of the filter's own to the client, unchanged.
+
+use std::rc::Rc;
+
+use super::{Flow, Inbound, Order, Outbound, Side, State, Step};
+use crate::{Error, audit::Outcome, request::Headers, response::Reply};
+
+const TOO_EARLY: &str = "the route answered before the request's body had arrived, and this proxy does not hold headers; \
+                         give the route a live upstream, or set allow_on_headers_stop_iteration in the plugin's config";
+
+/// The route's response, paused while the filter works out its own.
+pub struct Overtaken {
+    cors: Headers,
+    /// A body is still to come through the filter, so ours can be put in its place.
+    pub has_body: bool,
+}
+
+impl Step<'_> {
+    /// Ends the exchange with a local reply. Only while the response's headers have not left.
+    pub(super) fn answer(&mut self, result: Result<Reply, Error>) -> State {
+        let reply = self.conclude(result);
+        self.send(reply)
+    }
+
+    pub(super) fn send(&mut self, reply: Reply) -> State {
+        let reply = Rc::new(reply);
+        self.out.push(Order::Reply(Rc::clone(&reply)));
+        State(Inbound::Shut, Outbound::Replied(reply))
+    }
+
+    pub(super) fn served(&mut self, state: State, result: Result<Reply, Error>) -> State {
+        match state.1 {
+            // A local reply would now skip the other filters, CORS among them.
+            Outbound::Overtaken(Overtaken { cors, has_body: true })
+                if self.view.has_whole_response() =>
+            {
+                let reply = self.conclude(result);
+                self.take_over_headers(&reply, cors);
+                self.out.push(Order::Resume(Side::Response));
+                State(Inbound::Shut, Outbound::Substituting(reply.body))
+            }
+            Outbound::Serving | Outbound::Overtaken(_) => self.answer(result),
+            _ => state,
+        }
+    }
+
+    /// Envoy's `local_reply_config` may have put the body into a format for error pages.
+    pub(super) fn restore(&mut self, reply: &Reply, ends: bool) -> Outbound {
+        let headers = self.view.headers(Side::Response);
+        let is_ours = headers.number("content-length").is_none_or(|it| it == reply.body.len());
+        // A compressor's work stays.
+        if ends || headers.get("content-encoding").is_some() {
+            return Outbound::Passing;
+        }
+        if headers.get("content-type") != Some(b"application/json") {
+            self.out.edit(Side::Response, [("content-type", Some(b"application/json".into()))]);
+        }
+        if is_ours {
+            return Outbound::Passing;
+        }
+        self.out.set_length(Side::Response, Some(reply.body.len()));
+        Outbound::Substituting(reply.body.clone())
+    }
+
+    /// A response to a request that the filter has neither checked nor answered.
+    pub(super) fn early_response(&mut self, state: State, ends: bool) -> (State, Flow) {
+        let headers = self.view.headers(Side::Response);
+        let status = headers.number(":status").unwrap_or(200);
+        let reading = match &state.0 {
+            Inbound::Reading(reading) => Some(reading),
+            _ => None,
+        };
+        let passes = match self.rewrite() {
+            Some(_) => !(200..300).contains(&status),
+            None if reading.is_some_and(|reading| reading.wait.has_headers()) => status >= 400,
+            // A limit or a rule that the operator set counts. The route's own answer does not.
+            None => {
+                matches!(status, 401 | 403 | 408 | 413 | 429)
+                    && !matches!(
+                        &*self.view.response_details(),
+                        b"via_upstream" | b"direct_response"
+                    )
+            }
+        };
+        if passes {
+            self.record(Outcome::UpstreamError);
+            return (State(Inbound::Shut, Outbound::Passing), Flow::Continue);
+        }
+        match (reading, &state.1) {
+            (_, Outbound::Serving | Outbound::Overtaken(_)) => {
+                let overtaken = Overtaken { cors: cors(headers), has_body: !ends };
+                (State(Inbound::Shut, Outbound::Overtaken(overtaken)), Flow::Pause)
+            }
+            // RFC 9110 §10.1.1: the client then repeats its request without the expectation.
+            (Some(reading), _) if reading.awaits_continue => self.refuse(
+                Error::invalid_request("send the request without an Expect header").status(417),
+            ),
+            _ => self.refuse(Error::internal(TOO_EARLY)),
+        }
+    }
+
+    /// Puts a reply's headers in the place of the upstream's.
+    pub(super) fn take_over_headers(&mut self, reply: &Reply, kept: Headers) {
+        let (status, length) = (reply.status.to_string(), reply.body.len().to_string());
+        let ours = [(":status", &*status), ("content-length", &length)]
+            .into_iter()
+            .chain(reply.headers.iter().copied())
+            .map(|(name, value)| (name.into(), value.into()));
+        self.out.push(Order::ReplaceResponseHeaders(Headers(ours.chain(kept.0).collect())));
+    }
+}
+
+/// The headers that a browser needs to read a response, and that can hold no token.
+pub fn cors(mut headers: Headers) -> Headers {
+    headers.0.retain(|(name, _)| name.starts_with("access-control-"));
+    headers
+}

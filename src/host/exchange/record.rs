@@ -1,0 +1,85 @@
+//! Telling the counters, the access log and the operator what became of an exchange.
+
+use log::debug;
+
+use super::{Order, Step};
+use crate::{
+    Error,
+    audit::Outcome,
+    endpoint::Mode,
+    error::Cause,
+    response::{Reply, Unit},
+    service::Service,
+};
+
+const NARROWED: &str = "scope_narrowed";
+const STORE_ERROR: &str = "store_error";
+const MILLISECONDS: &str = "unit_milliseconds";
+const SECONDS: &str = "unit_seconds";
+
+/// What an endpoint counts, apart from its refusals.
+pub fn counter_events(mode: &Mode) -> &'static [&'static str] {
+    match mode {
+        Mode::Serve(Service::Issue) => &["issued", NARROWED, MILLISECONDS, SECONDS, STORE_ERROR],
+        Mode::Serve(Service::Introspect) => &["introspected", STORE_ERROR],
+        Mode::Serve(Service::Revoke) => &["revoked", STORE_ERROR],
+        Mode::Rewrite(_) => {
+            &["rewritten", NARROWED, MILLISECONDS, SECONDS, "withheld", "upstream_error"]
+        }
+        Mode::Publish(_) => &[],
+    }
+}
+
+impl Step<'_> {
+    /// The reply to send, once its outcome has been recorded.
+    pub(super) fn conclude(&mut self, result: Result<Reply, Error>) -> Reply {
+        let reply = match result {
+            Ok(reply) => reply,
+            Err(error) => {
+                // The description stays out of the log, since it may quote the request.
+                let path = &self.endpoint.path;
+                match &error.detail {
+                    Some(detail) => self.out.push(Order::Log(format!("{path}: {detail}"))),
+                    None => debug!("tokenwright: {path}: {} {}", error.status, error.code.as_str()),
+                }
+                self.record(Outcome::Refused(&error));
+                return error.reply();
+            }
+        };
+        match (&self.endpoint.mode, &reply.delivery) {
+            (Mode::Publish(_), _) => {}
+            (Mode::Rewrite(_), Some(delivery)) => self.record(Outcome::Rewritten(delivery)),
+            (Mode::Rewrite(_), None) => self.record(Outcome::UpstreamError),
+            (Mode::Serve(_), Some(delivery)) => self.record(Outcome::Issued(delivery)),
+            (Mode::Serve(Service::Revoke), None) => self.record(Outcome::Revoked),
+            (Mode::Serve(_), None) => self.record(Outcome::Introspected),
+        }
+        reply
+    }
+
+    pub(super) fn record(&mut self, outcome: Outcome) {
+        self.count(outcome);
+        self.audit(outcome);
+    }
+
+    pub(super) fn audit(&mut self, outcome: Outcome) {
+        self.out.push(Order::Audit(self.caller.record(self.config, self.endpoint, outcome)));
+    }
+
+    pub(super) fn count(&mut self, outcome: Outcome) {
+        let delivery = outcome.delivery();
+        let events = [
+            Some(outcome.name()),
+            matches!(outcome, Outcome::Refused(error) if error.cause == Cause::Store)
+                .then_some(STORE_ERROR),
+            delivery.filter(|delivery| self.caller.was_narrowed(delivery)).map(|_| NARROWED),
+            delivery.and_then(|delivery| delivery.unit).map(|unit| match unit {
+                Unit::Milliseconds => MILLISECONDS,
+                Unit::Seconds => SECONDS,
+            }),
+        ];
+        for event in events.into_iter().flatten() {
+            self.out.push(Order::Count(self.endpoint.index, event));
+        }
+    }
+}
