@@ -79,18 +79,40 @@ def test_no_override_hangs(envoy, setting):
         eventually(lambda: "hold_headers is true, but" in envoy.log[logged:])
 
 
-@pytest.mark.parametrize("route", ["direct", "dead", "quick"])
-def test_an_answer_that_beats_ours_becomes_an_error_that_names_the_cure(envoy, route):
+@pytest.mark.parametrize("route", ["dead", "quick"])
+@pytest.mark.parametrize("wire", [*WIRES, LATE, Wire(late=0.002, gap=0.1)], ids=repr)
+def test_a_route_that_answers_at_once_does_not_beat_a_late_body(envoy, route, wire):
+    envoy.upstream.reset()
+    envoy.upstream.early, envoy.upstream.answer = True, Answer(b"no such page", 404)
+    assert "access_token" in envoy.token(headers={"x-route": route}, wire=wire).json
+
+
+def test_a_direct_response_that_beats_ours_becomes_an_error_that_names_the_cure(envoy):
     logged = afresh(envoy)
-    assert envoy.token().status == 200
-    envoy.upstream.early = True
-    # Where the route can win, the body never ends, so it wins on a busy machine too.
-    response = envoy.token(headers={"x-route": route}, wire=LATE, unfinished=not envoy.host.holds)
+    response = envoy.token(headers=DIRECT, wire=LATE)
     if envoy.host.holds:
         assert response.status == 200 and "X-IssuedAt" in response.json
     else:
         assert response.error == (500, "server_error")
-        eventually(lambda: "put Envoy's buffer filter after this one" in envoy.log[logged:])
+        eventually(lambda: "give the route a live upstream" in envoy.log[logged:])
+
+
+def test_a_worker_that_has_seen_only_gets_holds_a_slow_withheld_tokens_cookie(envoy):
+    afresh(envoy)
+    body = b'{"access_token": "tok-1", "scope": "admin"}'
+    envoy.upstream.answer = Answer([body], headers={"set-cookie": "t=tok-1"}, pause=0.15)
+    response = envoy.send("GET", "/rewrite?grant_type=client_credentials")
+    assert response.error == (502 if envoy.host.holds else 200, "server_error")
+    assert not envoy.host.holds or "set-cookie" not in response.headers
+
+
+def test_headers_that_go_before_the_host_is_known_lose_their_cookie(envoy):
+    endpoint = CONFIG["endpoints"][1] | {"upstream": {"body_timeout": "2s"}}
+    afresh(envoy, endpoints=[endpoint])
+    body = b'{"access_token": "tok-1", "scope": "admin"}'
+    envoy.upstream.answer = Answer([body], headers={"set-cookie": "t=tok-1"}, pause=1.5)
+    response = envoy.send("GET", "/rewrite?grant_type=client_credentials")
+    assert response.json["error"] == "server_error" and "set-cookie" not in response.headers
 
 
 def test_a_token_for_a_request_that_was_never_checked_is_not_delivered(envoy):
@@ -99,7 +121,7 @@ def test_a_token_for_a_request_that_was_never_checked_is_not_delivered(envoy):
     assert envoy.token("/rewrite", unfinished=True).error == (500, "server_error")
 
 
-def test_the_buffer_filter_is_the_cure(host):
+def test_a_buffer_filter_after_ours_gives_a_length_and_beats_a_direct_response(host):
     with Envoy(CONFIG, host, after=[BUFFER]) as envoy:
         for wire in [LATE, *WIRES]:
             assert "access_token" in envoy.token(headers=DIRECT, wire=wire).json

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import http.client
+import io
 import json
 import socket
 import time
@@ -25,6 +26,7 @@ class Wire:
     late: float = 0  # seconds between the headers and the body, which then comes in pieces
     streamed: bool = False  # no content-length
     trailers: bool = False
+    gap: float = 0.001  # seconds between the pieces of a late body
 
     def __str__(self):
         return ("h2" if self.http2 else "h1") + ("-late" if self.late else "")
@@ -57,8 +59,12 @@ def basic(client, secret):
     return "Basic " + base64.b64encode(f"{client}:{secret}".encode()).decode()
 
 
-def send(port, method, path, headers=(), body=None, wire=WIRES[0], unfinished=False):
-    """`body` is bytes or a list of pieces. `unfinished` never ends it."""
+def send(port, method, path, headers=(), body=None, wire=WIRES[0], unfinished=False, heard=None):
+    """`body` is bytes or a list of pieces. `unfinished` never ends it.
+
+    `heard` is a bytearray that gets all that comes back, trailers too, even if it breaks off.
+    """
+    heard = bytearray() if heard is None else heard
     headers = [(_bytes(name), _bytes(value)) for name, value in headers]
     host = next((value for name, value in headers if name == b"host"), b"auth.example.com")
     headers = [header for header in headers if header[0] != b"host"]
@@ -72,8 +78,8 @@ def send(port, method, path, headers=(), body=None, wire=WIRES[0], unfinished=Fa
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         line = _bytes(method), _bytes(path), host
         if wire.http2:
-            return _http2(sock, line, headers, pieces, wire, unfinished)
-        return _http1(sock, line, headers, pieces, wire, streamed, unfinished)
+            return _http2(sock, line, headers, pieces, wire, unfinished, heard)
+        return _http1(sock, line, headers, pieces, wire, streamed, unfinished, heard)
 
 
 def _bytes(text):
@@ -88,10 +94,28 @@ def _write(sock, parts, wire):
             return
         for index, part in enumerate(parts):
             sock.sendall(part)
-            time.sleep(0.001 if index else wire.late)
+            time.sleep(wire.gap if index else wire.late)
 
 
-def _http1(sock, line, headers, pieces, wire, chunked, unfinished):
+class _Tap(io.RawIOBase):
+    """A socket as `http.client` needs it, which keeps a copy of what is read."""
+
+    def __init__(self, sock, heard):
+        self._sock, self._heard = sock, heard
+
+    def makefile(self, _mode):
+        return io.BufferedReader(self)
+
+    def readable(self):
+        return True
+
+    def readinto(self, buffer):
+        count = self._sock.recv_into(buffer)
+        self._heard += buffer[:count]
+        return count
+
+
+def _http1(sock, line, headers, pieces, wire, chunked, unfinished, heard):
     parts = [piece for piece in pieces or [] if piece]
     if pieces is not None and chunked:
         headers.append((b"transfer-encoding", b"chunked"))
@@ -100,7 +124,7 @@ def _http1(sock, line, headers, pieces, wire, chunked, unfinished):
             parts.append(b"0\r\nx-done: 1\r\n\r\n" if wire.trailers else b"0\r\n\r\n")
     head = b"%s %s HTTP/1.1\r\nhost: %s\r\n" % line + b"".join(b"%s: %s\r\n" % it for it in headers)
     _write(sock, [head + b"\r\n", *parts], wire)
-    response = http.client.HTTPResponse(sock, method=line[0].decode())
+    response = http.client.HTTPResponse(_Tap(sock, heard), method=line[0].decode())
     response.begin()
     names = {name.lower() for name in response.headers}
     return Response(
@@ -108,7 +132,7 @@ def _http1(sock, line, headers, pieces, wire, chunked, unfinished):
     )
 
 
-def _http2(sock, line, headers, pieces, wire, unfinished):
+def _http2(sock, line, headers, pieces, wire, unfinished, heard):
     connection = h2.connection.H2Connection(
         h2.config.H2Configuration(validate_outbound_headers=False)
     )
@@ -137,6 +161,7 @@ def _http2(sock, line, headers, pieces, wire, unfinished):
     received, body = {}, b""
     for frame in _frames(sock):
         for event in connection.receive_data(frame):
+            heard += repr(getattr(event, "headers", "")).encode() + getattr(event, "data", b"")
             if isinstance(event, h2.events.ResponseReceived):
                 received = {name.decode(): value.decode("latin-1") for name, value in event.headers}
             elif isinstance(event, h2.events.DataReceived):

@@ -120,8 +120,9 @@ class Envoy:
     """Routes to `self.upstream`, unless a request's `x-route` header picks another way."""
 
     def __init__(self, config, host=NEWEST, *, env=None, filters=None, before=(), after=(),
-                 clusters=None, manager=None, route=None, buffer_limit=None, workers=1, flags=()):  # fmt: skip
-        """`manager` and `route` go over the connection manager's and the route action's fields."""
+                 clusters=None, manager=None, route=None, virtual_host=None, buffer_limit=None,
+                 workers=1, flags=()):  # fmt: skip
+        """`manager`, `route` (its action) and `virtual_host` go over the fields of those."""
         self.host, self.env, self.workers, self.flags = host, env or {}, workers, list(flags)
         self.wire = WIRES[0]
         self.port = free_port()
@@ -130,7 +131,7 @@ class Envoy:
         self.upstream = Upstream(self.folder / "upstream.sock")
         self._in_compose = host.binary == "compose"
         self._around, self._manager = (before, after), manager or {}
-        self._route = {"timeout": "0s", **(route or {})}
+        self._route, self._virtual_host = {"timeout": "0s", **(route or {})}, virtual_host or {}
         self._limit = {"per_connection_buffer_limit_bytes": buffer_limit} if buffer_limit else {}
         self._process = None
 
@@ -176,7 +177,9 @@ class Envoy:
             "use_remote_address": True,
             "http_protocol_options": {"enable_trailers": True},
             "route_config": {
-                "virtual_hosts": [{"name": "all", "domains": ["*"], "routes": routes}]
+                "virtual_hosts": [
+                    {"name": "all", "domains": ["*"], "routes": routes, **self._virtual_host}
+                ]
             },
             "http_filters": [*before, *filters, *after, ROUTER],
             **self._manager,
@@ -249,6 +252,10 @@ class Envoy:
 
     def admin(self, path):
         return send(self.port + 1, "GET", path).body.decode()
+
+    def counter(self, name):
+        """One of the filter's, such as `token.issued`."""
+        return int(self.admin(f"/stats?filter=tokenwright.{name}$").split()[-1])
 
     def send(self, method, path, headers=(), body=None, wire=None, **options):
         headers = list(headers.items() if isinstance(headers, dict) else headers)

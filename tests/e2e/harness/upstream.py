@@ -16,6 +16,7 @@ from urllib.parse import parse_qsl
 import h2.config
 import h2.connection
 import h2.events
+import h2.exceptions
 import h11
 
 
@@ -26,6 +27,7 @@ class Seen:
     headers: dict
     body: bytes = b""
     complete: bool = False
+    trailers: dict = field(default_factory=dict)
 
     @property
     def form(self):
@@ -34,12 +36,12 @@ class Seen:
 
 @dataclass
 class Answer:
-    """`body` is a dict, bytes, or an iterable of pieces to stream."""
+    """`body` is a dict, bytes, or an iterable of pieces to stream, in which `HANG_UP` may stand."""
 
     body: object = b""
     status: int = 200
     headers: dict = field(default_factory=lambda: {"content-type": "application/json"})
-    trailers: bool = False
+    trailers: object = False  # True, or a dict of them
     pause: float = 0.002  # before each streamed piece
 
     def parts(self):
@@ -54,7 +56,17 @@ class Answer:
     def _slowly(self, pieces):
         for piece in pieces:
             time.sleep(self.pause)
-            yield piece
+            yield hang_up() if piece is HANG_UP else piece
+
+    def trailer_list(self):
+        return [("x-done", "1")] if self.trailers is True else list((self.trailers or {}).items())
+
+
+HANG_UP = object()
+
+
+def hang_up(_seen=None):
+    raise ConnectionAbortedError
 
 
 def grant_what_was_asked(seen):
@@ -90,7 +102,7 @@ class Upstream(socketserver.ThreadingUnixStreamServer):
 
 class _Connection(socketserver.BaseRequestHandler):
     def handle(self):
-        with contextlib.suppress(ConnectionError, h11.ProtocolError):
+        with contextlib.suppress(ConnectionError, h11.ProtocolError, h2.exceptions.ProtocolError):
             if self.request.recv(4, socket.MSG_PEEK) == b"PRI ":
                 self._http2()
             else:
@@ -116,11 +128,16 @@ class _Connection(socketserver.BaseRequestHandler):
                 seen, chunks = self._begin(event.method, event.target, event.headers), []
                 if self.server.early:
                     self._answer_http1(connection, seen)
+                elif connection.they_are_waiting_for_100_continue:
+                    go_on = h11.InformationalResponse(status_code=100, headers=[])
+                    self.request.sendall(connection.send(go_on))
             elif isinstance(event, h11.Data):
                 chunks.append(event.data)
-                seen.body = seen.body or bytes(event.data)
+                # Enough of a large upload to show that it streams.
+                seen.body += bytes(event.data) if len(seen.body) < 65536 else b""
             elif isinstance(event, h11.EndOfMessage):
                 seen.body, seen.complete = b"".join(chunks), True
+                seen.trailers = dict(event.headers)
                 self._answer_http1(connection, seen)
                 connection.start_next_cycle()
 
@@ -133,8 +150,7 @@ class _Connection(socketserver.BaseRequestHandler):
         self.request.sendall(head)
         for piece in pieces:
             self.request.sendall(connection.send(h11.Data(piece)))
-        trailers = [("x-done", "1")] if answer.trailers else []
-        self.request.sendall(connection.send(h11.EndOfMessage(headers=trailers)))
+        self.request.sendall(connection.send(h11.EndOfMessage(headers=answer.trailer_list())))
 
     def _http2(self):
         connection = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False))
@@ -150,6 +166,8 @@ class _Connection(socketserver.BaseRequestHandler):
                 elif isinstance(event, h2.events.DataReceived):
                     streams[event.stream_id].body += event.data
                     connection.acknowledge_received_data(len(event.data), event.stream_id)
+                elif isinstance(event, h2.events.TrailersReceived):
+                    streams[event.stream_id].trailers = dict(event.headers)
                 elif isinstance(event, h2.events.StreamEnded):
                     self._answer_http2(connection, event.stream_id, streams.pop(event.stream_id))
             self.request.sendall(connection.data_to_send())
@@ -162,6 +180,6 @@ class _Connection(socketserver.BaseRequestHandler):
             connection.send_data(stream, piece)
             self.request.sendall(connection.data_to_send())
         if answer.trailers:
-            connection.send_headers(stream, [("x-done", "1")], end_stream=True)
+            connection.send_headers(stream, answer.trailer_list(), end_stream=True)
         else:
             connection.end_stream(stream)
