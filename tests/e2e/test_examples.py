@@ -18,7 +18,7 @@ def test_the_filter_in_the_istio_example_runs(host):
         "configPatches"
     ]
     assert patch["match"]["context"] == "SIDECAR_INBOUND"
-    plugin = patch["patch"]["value"]["typed_config"]["config"]
+    plugin = patch["patch"]["value"]["typed_config"]["value"]["config"]
     plugin["vm_config"]["code"]["local"]["filename"] = "dist/tokenwright.wasm"
     plugin["allow_on_headers_stop_iteration"] &= host.holds
     env = {"SIGNING_KEY": pem("ES256"), "BILLING_SECRET": SECRET}

@@ -2,15 +2,21 @@
 
 use std::{
     env,
-    net::{IpAddr, SocketAddr},
+    net::SocketAddr,
     path::{self, Path, PathBuf},
+    slice,
 };
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use tokenwright::endpoint::Mode;
 
-use super::{Manifest, http_filter, variable_list};
+use super::{
+    Manifest,
+    cluster::{Server, address, cluster},
+    etcd::Etcd,
+    filter, variable_list,
+};
 use crate::check::Checked;
 
 /// The path is logged without its query, where `allow_query` puts credentials.
@@ -30,26 +36,18 @@ pub struct Options {
     /// Where rewrite endpoints and all other traffic go: HOST:PORT, or an http or https URL
     #[arg(long, value_name = "SERVER", value_parser = Server::parse)]
     upstream: Option<Server>,
-    /// Where etcd is, if that is the store
-    #[arg(long, default_value = "127.0.0.1:2379", value_name = "SERVER", value_parser = Server::parse)]
-    etcd: Server,
     /// Serve Envoy's admin interface, with the counters
     #[arg(long, value_name = "IP:PORT")]
     admin: Option<SocketAddr>,
-    /// The authorities that an https server is checked against
-    #[arg(long, default_value = "/etc/ssl/certs/ca-certificates.crt", value_name = "FILE")]
-    ca_file: String,
-}
-
-#[derive(Clone)]
-struct Server {
-    host: String,
-    port: u16,
-    is_tls: bool,
 }
 
 impl Options {
-    pub(super) fn bootstrap(&self, checked: &Checked) -> Result<Manifest> {
+    pub(super) fn bootstrap(
+        &self,
+        checked: &Checked,
+        etcd: Option<&Etcd>,
+        ca_file: &str,
+    ) -> Result<Manifest> {
         let rewrites = checked
             .config
             .routes
@@ -59,16 +57,16 @@ impl Options {
             !rewrites || self.upstream.is_some(),
             "a rewrite endpoint needs a server behind it; give --upstream HOST:PORT"
         );
-        let etcd = checked.document.pointer("/store/cluster").and_then(Value::as_str);
         ensure!(
-            etcd != Some("upstream"),
+            etcd.is_none_or(|etcd| etcd.name != "upstream"),
             "the cluster name \"upstream\" is taken; give store.cluster another"
         );
-        let servers = self
+        let upstream = self
             .upstream
             .iter()
-            .map(|server| ("upstream", server))
-            .chain(etcd.map(|name| (name, &self.etcd)));
+            .map(|server| Value::from_iter(cluster("upstream", slice::from_ref(server), ca_file)));
+        let clusters = Vec::from_iter(upstream.chain(etcd.map(Etcd::cluster_or_local)));
+        let filter = filter::typed_config(checked, filter::local_file(&self.module()?));
         let route = self.upstream.as_ref().map(|server| {
             // A server behind TLS is usually one of many at its address.
             json!({"match": {"prefix": "/"}, "route": {"cluster": "upstream", "auto_host_rewrite": server.is_tls}})
@@ -82,7 +80,7 @@ impl Options {
                 "log_format": {"text_format_source": {"inline_string": LOG_FORMAT}},
             }}],
             "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": Vec::from_iter(route)}]},
-            "http_filters": [http_filter(checked, &self.module()?), {"name": "envoy.filters.http.router", "typed_config": {
+            "http_filters": [{"name": "tokenwright", "typed_config": filter}, {"name": "envoy.filters.http.router", "typed_config": {
                 "@type": "type.googleapis.com/envoy.extensions.filters.http.router.v3.Router",
             }}],
         });
@@ -92,7 +90,7 @@ impl Options {
                 "address": address(self.listen.ip(), self.listen.port()),
                 "filter_chains": [{"filters": [{"name": "envoy.filters.network.http_connection_manager", "typed_config": manager}]}],
             }],
-            "clusters": Vec::from_iter(servers.map(|(name, server)| server.cluster(name, &self.ca_file))),
+            "clusters": clusters,
         });
         let admin = self
             .admin
@@ -122,56 +120,4 @@ impl Options {
             .context("tokenwright.wasm is not beside this command; give --wasm")?;
         Ok(path::absolute(module)?.to_str().context("the module's path is not UTF-8")?.to_owned())
     }
-}
-
-impl Server {
-    fn parse(text: &str) -> Result<Self, &'static str> {
-        const FORM: &str = "write HOST:PORT, or an http or https URL without a path";
-        let (scheme, authority) =
-            text.trim_end_matches('/').split_once("://").unwrap_or(("", text));
-        let (host, port) =
-            match (authority.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')), scheme) {
-                (Some((host, port)), "" | "http" | "https") => {
-                    (host, port.parse().map_err(|_| FORM)?)
-                }
-                (None, "http") => (authority, 80),
-                (None, "https") => (authority, 443),
-                _ => return Err(FORM),
-            };
-        let host = host.trim_matches(['[', ']']);
-        let is_name = !host.is_empty()
-            && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
-        (is_name || host.parse::<IpAddr>().is_ok())
-            .then(|| Self { host: host.into(), port, is_tls: scheme == "https" })
-            .ok_or(FORM)
-    }
-
-    fn cluster(&self, name: &str, ca_file: &str) -> Value {
-        let is_address = self.host.parse::<IpAddr>().is_ok();
-        let endpoint = json!({"endpoint": {"address": address(&self.host, self.port)}});
-        let mut cluster = vec![
-            ("name", json!(name)),
-            ("type", json!(if is_address { "STATIC" } else { "STRICT_DNS" })),
-            ("dns_lookup_family", json!("V4_PREFERRED")),
-            (
-                "load_assignment",
-                json!({"cluster_name": name, "endpoints": [{"lb_endpoints": [endpoint]}]}),
-            ),
-        ];
-        let identity = json!({"san_type": if is_address { "IP_ADDRESS" } else { "DNS" }, "matcher": {"exact": self.host}});
-        let tls = json!({"name": "envoy.transport_sockets.tls", "typed_config": {
-            "@type": "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext",
-            "sni": if is_address { "" } else { &self.host },
-            "common_tls_context": {
-                "tls_params": {"tls_maximum_protocol_version": "TLSv1_3"},
-                "validation_context": {"trusted_ca": {"filename": ca_file}, "match_typed_subject_alt_names": [identity]},
-            },
-        }});
-        cluster.extend(self.is_tls.then_some(("transport_socket", tls)));
-        cluster.into_iter().collect()
-    }
-}
-
-fn address(host: impl ToString, port: u16) -> Value {
-    json!({"socket_address": {"address": host.to_string(), "port_value": port}})
 }

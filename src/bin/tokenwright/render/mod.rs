@@ -1,28 +1,50 @@
 //! `render`. Manifests are built as values and then written as YAML, so users' text stays text.
 
+mod cluster;
 mod envoy;
+mod envoy_gateway;
+mod etcd;
+mod filter;
+mod istio;
 mod kubernetes;
+mod names;
 
 use std::path::PathBuf;
 
-use anyhow::Result;
-use serde_json::{Value, json};
+use anyhow::{Result, ensure};
+use serde_json::Value;
 
+use self::{cluster::Server, etcd::Etcd, istio::Kind};
 use crate::check::{self, Checked};
 
 /// Print what Envoy, Istio or Envoy Gateway needs to run a configuration
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tokenwright render envoy tokenwright.json --upstream 127.0.0.1:8080 > envoy.yaml
-  tokenwright render envoyfilter tokenwright.json --selector app=auth --image registry.example.com/tokenwright:1")]
+  tokenwright render envoyfilter tokenwright.json --pull --selector app=auth --image registry.example.com/tokenwright:1
+  tokenwright render envoy-gateway tokenwright.json --route login --image registry.example.com/tokenwright:1")]
 pub struct Render {
     target: Target,
     /// The configuration: JSON or YAML, or - for standard input
     file: PathBuf,
+    /// Pass this variable to the filter too, so that a later configuration can use it. Repeatable
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = names::variable)]
+    env: Vec<String>,
+    /// The members of etcd, if that is the store: HOST:PORT, or an http or https URL. Repeatable
+    /// [default for envoy: 127.0.0.1:2379]
+    #[arg(long, value_name = "SERVER,...", value_delimiter = ',', value_parser = Server::parse)]
+    etcd: Vec<Server>,
+    /// The authorities that an https server is checked against, as a path where Envoy runs
+    #[arg(long, default_value = "/etc/ssl/certs/ca-certificates.crt", value_name = "FILE")]
+    ca_file: String,
     #[command(flatten)]
     envoy: envoy::Options,
     #[command(flatten)]
-    kubernetes: kubernetes::Options,
+    kubernetes: Box<kubernetes::Options>,
+    #[command(flatten)]
+    istio: istio::Options,
+    #[command(flatten)]
+    envoy_gateway: envoy_gateway::Options,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -35,7 +57,7 @@ enum Target {
     Wasmplugin,
     /// Its successor, from Istio 1.30
     Trafficextension,
-    /// An EnvoyExtensionPolicy and an EnvoyProxy
+    /// An EnvoyProxy and an EnvoyExtensionPolicy
     EnvoyGateway,
 }
 
@@ -47,57 +69,60 @@ struct Manifest {
 
 impl Render {
     pub fn run(self) -> Result<String> {
+        self.refuse_flags_of_other_targets()?;
         let mut checked = check::load(&self.file, false)?;
         if let Some(members) = checked.document.as_object_mut() {
             members.remove("$schema");
         }
-        let Manifest { notes, documents } = match self.target {
-            Target::Envoy => self.envoy.bootstrap(&checked)?,
-            Target::Envoyfilter => self.kubernetes.envoy_filter(&checked),
-            Target::Wasmplugin => self.kubernetes.wasm_plugin(&checked),
-            Target::Trafficextension => self.kubernetes.traffic_extension(&checked),
-            Target::EnvoyGateway => self.kubernetes.envoy_gateway(&checked),
-        };
+        checked.variables.extend(self.env.iter().cloned());
+        let Manifest { notes, documents } = self.manifest(&checked)?;
         let comment: String =
             notes.lines().map(|line| format!("# {line}").trim_end().to_owned() + "\n").collect();
         let documents: Vec<String> =
             documents.iter().map(serde_saphyr::to_string).collect::<Result<_, _>>()?;
         Ok(comment + &documents.join("---\n"))
     }
-}
 
-/// The entry of Envoy's `http_filters`.
-fn http_filter(checked: &Checked, module: &str) -> Value {
-    json!({
-        "name": "tokenwright",
-        "typed_config": {
-            "@type": "type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm",
-            "config": {
-                "name": "tokenwright",
-                "failure_policy": "FAIL_CLOSED",
-                "allow_on_headers_stop_iteration": true,
-                "vm_config": {
-                    "vm_id": "tokenwright",
-                    "runtime": "envoy.wasm.runtime.v8",
-                    "code": {"local": {"filename": module}},
-                    "environment_variables": {"host_env_keys": checked.variables},
-                },
-                "configuration": {
-                    "@type": "type.googleapis.com/google.protobuf.StringValue",
-                    "value": ascii_json(&checked.document),
-                },
-            },
-        },
-    })
-}
+    fn manifest(&self, checked: &Checked) -> Result<Manifest> {
+        let etcd = Etcd::of(checked, &self.etcd, &self.ca_file)?;
+        let etcd = etcd.as_ref();
+        let istio = |kind| self.istio.manifest(kind, &self.kubernetes, checked, etcd);
+        match self.target {
+            Target::Envoy => self.envoy.bootstrap(checked, etcd, &self.ca_file),
+            Target::Envoyfilter => istio(Kind::EnvoyFilter),
+            Target::Wasmplugin => istio(Kind::WasmPlugin),
+            Target::Trafficextension => istio(Kind::TrafficExtension),
+            Target::EnvoyGateway => self.envoy_gateway.manifest(&self.kubernetes, checked, etcd),
+        }
+    }
 
-/// YAML readers disagree on which other characters end a line.
-fn ascii_json(value: &Value) -> String {
-    let escape = |unit: u16| match u8::try_from(unit) {
-        Ok(byte @ ..0x7f) => char::from(byte).to_string(),
-        _ => format!("\\u{unit:04x}"),
-    };
-    format!("{value:#}\n").encode_utf16().map(escape).collect()
+    /// Only flags whose neglect would put the filter in the wrong place, or keep it from loading.
+    fn refuse_flags_of_other_targets(&self) -> Result<()> {
+        use Target::{Envoy, EnvoyGateway, Envoyfilter};
+        let is_istio = !matches!(self.target, Envoy | EnvoyGateway);
+        let is_gateway = matches!(self.target, EnvoyGateway);
+        let flags = [
+            ("--pull", self.istio.pull, matches!(self.target, Envoyfilter), "envoyfilter"),
+            ("--proxy", self.istio.proxy.is_some(), is_istio, "Istio's targets"),
+            ("--route", !self.envoy_gateway.route.is_empty(), is_gateway, "envoy-gateway"),
+            (
+                "--gateway-namespace",
+                self.envoy_gateway.gateway_namespace.is_some(),
+                is_gateway,
+                "envoy-gateway",
+            ),
+            (
+                "--pull-secret",
+                self.kubernetes.pull_secret.is_some(),
+                is_istio || is_gateway,
+                "the Kubernetes targets",
+            ),
+        ];
+        for (flag, is_given, applies, targets) in flags {
+            ensure!(applies || !is_given, "{flag} is only for {targets}");
+        }
+        Ok(())
+    }
 }
 
 fn variable_list(checked: &Checked) -> String {

@@ -1,0 +1,84 @@
+//! Envoy clusters.
+
+use std::net::IpAddr;
+
+use serde_json::{Value, json};
+
+#[derive(Clone)]
+pub struct Server {
+    host: String,
+    port: u16,
+    pub is_tls: bool,
+}
+
+/// TLS is for all of the servers or for none, so the caller must not mix them.
+pub fn cluster(name: &str, servers: &[Server], ca_file: &str) -> Vec<(&'static str, Value)> {
+    let endpoint = |it: &Server| json!({"endpoint": {"address": address(&it.host, it.port)}});
+    let endpoints = json!([{"lb_endpoints": Vec::from_iter(servers.iter().map(endpoint))}]);
+    let is_static = servers.iter().all(Server::is_address);
+    let mut cluster = vec![
+        ("name", json!(name)),
+        ("type", json!(if is_static { "STATIC" } else { "STRICT_DNS" })),
+        ("dns_lookup_family", json!("V4_PREFERRED")),
+        ("load_assignment", json!({"cluster_name": name, "endpoints": endpoints})),
+    ];
+    if servers.iter().any(|server| server.is_tls) {
+        cluster.push(("transport_socket", tls(servers, ca_file)));
+    }
+    cluster
+}
+
+pub fn address(host: impl ToString, port: u16) -> Value {
+    json!({"socket_address": {"address": host.to_string(), "port_value": port}})
+}
+
+fn tls(servers: &[Server], ca_file: &str) -> Value {
+    let identity = |it: &Server| json!({"san_type": if it.is_address() { "IP_ADDRESS" } else { "DNS" }, "matcher": {"exact": it.host}});
+    // A cluster has one server name, which would be wrong for all but one of several members.
+    let server_name = match servers {
+        [only] if !only.is_address() => only.host.as_str(),
+        _ => "",
+    };
+    json!({"name": "envoy.transport_sockets.tls", "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext",
+        "sni": server_name,
+        "common_tls_context": {
+            "tls_params": {"tls_maximum_protocol_version": "TLSv1_3"},
+            "validation_context": {
+                "trusted_ca": {"filename": ca_file},
+                "match_typed_subject_alt_names": Vec::from_iter(servers.iter().map(identity)),
+            },
+        },
+    }})
+}
+
+impl Server {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        const FORM: &str = "write HOST:PORT, or an http or https URL without a path";
+        let (scheme, authority) =
+            text.trim_end_matches('/').split_once("://").unwrap_or(("", text));
+        let (host, port) =
+            match (authority.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')), scheme) {
+                (Some((host, port)), "" | "http" | "https") => {
+                    (host, port.parse().map_err(|_| FORM)?)
+                }
+                (None, "http") => (authority, 80),
+                (None, "https") => (authority, 443),
+                _ => return Err(FORM),
+            };
+        let host = host.trim_matches(['[', ']']);
+        let is_name = !host.is_empty()
+            && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+        (is_name || host.parse::<IpAddr>().is_ok())
+            .then(|| Self { host: host.into(), port, is_tls: scheme == "https" })
+            .ok_or(FORM)
+    }
+
+    pub fn loopback(port: u16) -> Self {
+        Self { host: "127.0.0.1".into(), port, is_tls: false }
+    }
+
+    fn is_address(&self) -> bool {
+        self.host.parse::<IpAddr>().is_ok()
+    }
+}

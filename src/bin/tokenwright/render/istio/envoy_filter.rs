@@ -1,0 +1,67 @@
+//! The EnvoyFilter and its patches.
+
+use serde_json::{Value, json};
+
+use super::{
+    placement::{Placement, Proxy},
+    pod::MODULE_FOLDER,
+};
+use crate::{
+    check::Checked,
+    render::{filter, kubernetes},
+};
+
+pub fn resource(place: &Placement, shared: &kubernetes::Options, patches: Vec<Value>) -> Value {
+    let spec = [place.attachment("workloadSelector", "labels"), ("configPatches", patches.into())];
+    shared.resource("networking.istio.io/v1alpha3", "EnvoyFilter", Value::from_iter(spec))
+}
+
+/// A TypedStruct, since istiod 1.27 does not know the flag that holds headers and would drop it.
+pub fn mounted(place: &Placement, checked: &Checked) -> Vec<Value> {
+    let code = filter::local_file(&format!("{MODULE_FOLDER}/plugin.wasm"));
+    let filter =
+        json!({"name": "tokenwright", "typed_config": filter::typed_struct(checked, code)});
+    vec![insert_before_router(place, filter)]
+}
+
+/// Istio's agent pulls the modules of discovered filters only (`pkg/wasm/convert.go`).
+///
+/// This is no TypedStruct: the agent parses one strictly, so on 1.27 it would refuse the flag that
+/// holds headers, and the listener would wait for ever. Written plainly, 1.27 only drops the flag.
+pub fn pulled(place: &Placement, shared: &kubernetes::Options, checked: &Checked) -> Vec<Value> {
+    // The agent puts a local file in its place, so the cluster is never used.
+    let source =
+        json!({"uri": format!("oci://{}", shared.image), "cluster": "_", "timeout": "30s"});
+    let config = filter::typed_config(checked, json!({"remote": {"http_uri": source}}));
+    let discovery = json!({
+        // No time limit, so that no request is served before the filter is there.
+        "config_source": {"ads": {}, "initial_fetch_timeout": "0s"},
+        // After a failed pull, the agent sends an RBAC filter that denies everything.
+        "type_urls": [filter::WASM, "type.googleapis.com/envoy.extensions.filters.http.rbac.v3.RBAC"],
+    });
+    vec![
+        json!({
+            "applyTo": "EXTENSION_CONFIG",
+            "patch": {"operation": "ADD", "value": {"name": shared.name, "typed_config": config}},
+        }),
+        insert_before_router(place, json!({"name": shared.name, "config_discovery": discovery})),
+    ]
+}
+
+pub fn add_cluster(place: &Placement, cluster: Value) -> Value {
+    json!({"applyTo": "CLUSTER", "match": {"context": place.context()}, "patch": {"operation": "ADD", "value": cluster}})
+}
+
+fn insert_before_router(place: &Placement, filter: Value) -> Value {
+    let manager = json!({"name": "envoy.filters.network.http_connection_manager", "subFilter": {"name": "envoy.filters.http.router"}});
+    let mut listener = vec![("filterChain", json!({"filter": manager}))];
+    if place.proxy == Proxy::Waypoint {
+        // Its other listeners carry tunnels, not requests.
+        listener.push(("name", json!("main_internal")));
+    }
+    json!({
+        "applyTo": "HTTP_FILTER",
+        "match": {"context": place.context(), "listener": Value::from_iter(listener)},
+        "patch": {"operation": "INSERT_BEFORE", "value": filter},
+    })
+}

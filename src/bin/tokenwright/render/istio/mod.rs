@@ -1,0 +1,107 @@
+//! Manifests for Istio. The field names are those of istio/api (`extensions/v1alpha1`,
+//! `networking/v1alpha3`).
+
+mod envoy_filter;
+mod extension;
+mod placement;
+mod pod;
+
+use anyhow::{Result, ensure};
+
+use self::{
+    placement::{Placement, Proxy},
+    pod::Module,
+};
+use super::{
+    Manifest,
+    etcd::Etcd,
+    kubernetes::{self, NOT_HELD},
+    names,
+};
+use crate::check::Checked;
+
+const PULLED: &str =
+    "A proxy that cannot pull the image refuses all HTTP requests where the filter would run.\n";
+const PULLED_ON_1_27: &str =
+    "Headers are held from Istio 1.28. To hold them on 1.27, render this without --pull.\n";
+
+#[derive(clap::Args)]
+#[group(id = "istio")]
+#[command(next_help_heading = "For Istio")]
+pub struct Options {
+    /// The kind of proxy that runs the filter [default: sidecar]
+    #[arg(long)]
+    pub(super) proxy: Option<Proxy>,
+    /// The labels of the pods [default: app=auth, or istio=ingressgateway for an ingress]
+    #[arg(long, value_name = "KEY=VALUE,...", value_delimiter = ',', value_parser = names::label)]
+    selector: Vec<(String, String)>,
+    /// envoyfilter: have Istio pull the image, which then needs no volume. Best from Istio 1.28
+    #[arg(long)]
+    pub pull: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    EnvoyFilter,
+    WasmPlugin,
+    TrafficExtension,
+}
+
+impl Options {
+    pub(super) fn manifest(
+        &self,
+        kind: Kind,
+        shared: &kubernetes::Options,
+        checked: &Checked,
+        etcd: Option<&Etcd>,
+    ) -> Result<Manifest> {
+        let proxy = self.proxy.unwrap_or(Proxy::Sidecar);
+        let place = Placement::new(proxy, &self.selector, shared.gateway.as_deref())?;
+        let etcd = needing_a_cluster(etcd, proxy)?;
+        let (module, extension, mut patches, caveats) = match kind {
+            Kind::EnvoyFilter if self.pull => {
+                let patches = envoy_filter::pulled(&place, shared, checked);
+                (Module::PulledByAgent, None, patches, [PULLED, PULLED_ON_1_27].concat())
+            }
+            Kind::EnvoyFilter => {
+                (Module::Mounted, None, envoy_filter::mounted(&place, checked), String::new())
+            }
+            Kind::WasmPlugin => {
+                let resource = extension::wasm_plugin(&place, shared, checked);
+                (Module::Extension, Some(resource), Vec::new(), [PULLED, NOT_HELD].concat())
+            }
+            Kind::TrafficExtension => {
+                let resource = extension::traffic_extension(&place, shared, checked);
+                (Module::Extension, Some(resource), Vec::new(), [PULLED, NOT_HELD].concat())
+            }
+        };
+        patches.extend(
+            etcd.and_then(Etcd::cluster).map(|cluster| envoy_filter::add_cluster(&place, cluster)),
+        );
+        let envoy_filter =
+            (!patches.is_empty()).then(|| envoy_filter::resource(&place, shared, patches));
+
+        let mut steps = shared.preparation(checked, &shared.namespace);
+        steps.ask_for_missing_cluster(etcd);
+        pod::add_steps(&mut steps, &place, module, shared, checked);
+        steps.add("Apply this:", ["kubectl apply -f FILE".into()]);
+        Ok(Manifest {
+            notes: steps.text() + &caveats,
+            documents: envoy_filter.into_iter().chain(extension).collect(),
+        })
+    }
+}
+
+/// Leaves out a store that names the cluster which Istio makes for a Service.
+fn needing_a_cluster<'a>(etcd: Option<&'a Etcd<'a>>, proxy: Proxy) -> Result<Option<&'a Etcd<'a>>> {
+    let Some(own) = etcd.filter(|etcd| etcd.name.starts_with("outbound|")) else { return Ok(etcd) };
+    ensure!(
+        proxy != Proxy::Waypoint,
+        "a waypoint has no outbound cluster for etcd; set store.cluster to \"etcd\" and give --etcd"
+    );
+    ensure!(
+        own.cluster().is_none(),
+        "store.cluster names a cluster that Istio makes; leave out --etcd, or set store.cluster to \"etcd\""
+    );
+    Ok(None)
+}
