@@ -8,7 +8,6 @@ import tarfile
 from urllib.parse import urlencode
 
 import pytest
-import yaml
 
 from harness import (
     FORM,
@@ -16,10 +15,12 @@ from harness import (
     SECRET,
     Answer,
     Envoy,
+    IstioSidecar,
     basic,
     eventually,
     free_port,
     issuing,
+    manifests,
     run_rendered,
     send,
     service,
@@ -124,30 +125,25 @@ def test_awkward_text_comes_through_render_and_envoy(tmp_path):
         assert_text_came_through(port)
 
 
-def manifests(target):
-    flags = [
-        "--image",
-        "registry.example.com/tw:1",
-        "--namespace",
-        "login",
-        "--selector",
-        "app=a,tier=b",
-    ]
-    return list(yaml.safe_load_all(tokenwright("render", target, "-", *flags, config=ODD).stdout))
+FLAGS = [
+    "--image",
+    "registry.example.com/tw:1",
+    "--namespace",
+    "login",
+    "--selector",
+    "app=a,tier=b",
+]
+
+
+def odd_manifests(target):
+    return manifests(target, ODD, *FLAGS)
 
 
 def test_the_rendered_envoyfilter_runs():
-    [resource] = manifests("envoyfilter")
-    [patch] = resource["spec"]["configPatches"]
+    [resource] = odd_manifests("envoyfilter")
     assert resource["spec"]["workloadSelector"] == {"labels": {"app": "a", "tier": "b"}}
-    assert (resource["metadata"]["namespace"], patch["match"]["context"]) == (
-        "login",
-        "SIDECAR_INBOUND",
-    )
-    patch["patch"]["value"]["typed_config"]["config"]["vm_config"]["code"]["local"]["filename"] = (
-        "dist/tokenwright.wasm"
-    )
-    with Envoy(None, env=ODD_ENV, filters=[patch["patch"]["value"]]) as envoy:
+    assert resource["metadata"]["namespace"] == "login"
+    with IstioSidecar(ODD, target="envoyfilter", render=FLAGS, env=ODD_ENV) as envoy:
         assert_text_came_through(envoy.port)
 
 
@@ -159,13 +155,13 @@ def test_the_other_manifests_are_inbound_fail_closed_and_carry_the_variables():
         "vmConfig": {"env": [{"name": "ODD_SECRET", "valueFrom": "HOST"}]},
         "pluginConfig": ODD,
     }
-    assert [(it["kind"], it["spec"]) for it in manifests("wasmplugin")] == [
+    assert [(it["kind"], it["spec"]) for it in odd_manifests("wasmplugin")] == [
         ("WasmPlugin", where | wasm)
     ]
-    assert [(it["kind"], it["spec"]) for it in manifests("trafficextension")] == [
+    assert [(it["kind"], it["spec"]) for it in odd_manifests("trafficextension")] == [
         ("TrafficExtension", where | {"wasm": wasm})
     ]
-    policy, proxy = manifests("envoy-gateway")
+    proxy, policy = odd_manifests("envoy-gateway")
     code = {"type": "Image", "image": {"url": "registry.example.com/tw:1"}}
     assert policy["spec"]["wasm"] == [
         {
