@@ -21,7 +21,7 @@ build: module command
 module: .tools/cargo-wasm
 	.tools/cargo-wasm --release --locked
 	mkdir -p dist
-	python3 scripts/trim_exports.py $(TARGET)/wasm32-wasip1/release/tokenwright.wasm dist/tokenwright.wasm
+	python3 scripts/finish_module.py $(TARGET)/wasm32-wasip1/release/tokenwright.wasm dist/tokenwright.wasm
 
 command:
 	cargo build --locked --profile cli --features cli --bin tokenwright
