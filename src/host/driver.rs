@@ -17,13 +17,12 @@ use crate::{Error, platform::CallReply, response::Reply, service::Context, time:
 /// How long [`crate::Platform::nap`] lasts, in milliseconds.
 const NAP: u64 = 5;
 
-/// Envoy may call back in the middle of an order, so nothing stays borrowed during one.
+/// An order may lead straight to another event, so nothing stays borrowed during one.
 pub struct Driver {
     worker: Rc<Worker>,
     exchange: RefCell<Exchange>,
     task: RefCell<Option<Task<Result<Reply, Error>>>>,
     last_look: Cell<Timestamp>,
-    is_closed: Cell<bool>,
 }
 
 impl Driver {
@@ -33,21 +32,14 @@ impl Driver {
             exchange: RefCell::new(exchange),
             task: RefCell::default(),
             last_look: Cell::default(),
-            is_closed: Cell::new(false),
         }
     }
 
     pub fn handle(&self, event: Event) -> Flow {
-        let closes = matches!(event, Event::Closed);
         let Worker { config, holding, .. } = &*self.worker;
         let (orders, flow) = self.exchange.borrow_mut().step(event, config, holding, &Proxy);
         for order in orders.0 {
-            if !self.is_closed.get() {
-                self.carry_out(order);
-            }
-        }
-        if closes {
-            self.is_closed.set(true);
+            self.carry_out(order);
         }
         if !self.exchange.borrow().is_serving() {
             self.task.take();

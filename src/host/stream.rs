@@ -67,6 +67,9 @@ impl HttpContext for Stream {
             Ok(driver) => self.driver = driver,
             Err(error) => {
                 debug!("tokenwright: no endpoint: {} {}", error.status, error.code.as_str());
+                if let (Some(worker), Some(detail)) = (&self.worker, &error.detail) {
+                    worker.log_fault(detail.to_string());
+                }
                 proxy::send(&error.reply());
                 return Action::Pause;
             }

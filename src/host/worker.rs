@@ -37,7 +37,7 @@ impl Worker {
             .collect();
         Self {
             holding: Holding::new(config.hold_headers),
-            redirects: Redirects::declare(),
+            redirects: Redirects::declare(&config),
             counters,
             config,
             drivers: RefCell::default(),
@@ -95,7 +95,6 @@ impl Worker {
         }
     }
 
-    /// A list of its own, since a stream may end while it is being worked through.
     fn find(&self, is_wanted: impl Fn(&Driver) -> bool) -> Vec<(u32, Rc<Driver>)> {
         let drivers = self.drivers.borrow();
         let live = drivers.iter().filter_map(|(id, driver)| Some((*id, driver.upgrade()?)));

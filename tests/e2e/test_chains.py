@@ -166,3 +166,15 @@ def test_a_retry_in_the_middle_of_a_body_sends_none_of_it(kind):
         wire = Wire(late=0.001, streamed=True, gap=0.2)
         assert envoy.send("POST", "/rewrite", HEADERS, pieces, wire).json["scope"] == ""
         assert len(envoy.upstream.seen) == 2 and "admin" not in repr(envoy.upstream.seen)
+
+
+def test_trailers_that_an_earlier_filter_kept_are_dropped_though_holding_is_off(slow):
+    slow.delay = 0.02
+    config, clusters = CONFIG | {"hold_headers": False}, {"slow": slow.server_address}
+    with Envoy(config, before=[ext_authz()], clusters=clusters) as envoy:
+        for http2, late in itertools.product([False, True], [0, 0.005]):
+            assert (
+                envoy.token("/rewrite", "read", wire=Wire(http2, late, trailers=True)).status == 200
+            )
+            seen = envoy.upstream.requests[-1]
+            assert (seen.form.get("scope"), seen.trailers) == ("read", {})

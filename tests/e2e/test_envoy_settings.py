@@ -9,7 +9,20 @@ import socket
 
 import pytest
 
-from harness import FORM, SECRET, WIRES, Answer, Envoy, Host, Wire, basic, eventually, issuing
+from harness import (
+    BUFFER,
+    FORM,
+    SECRET,
+    WIRES,
+    Answer,
+    Envoy,
+    Host,
+    Wire,
+    basic,
+    eventually,
+    issuing,
+    wasm_filter,
+)
 from harness.envoy import TYPES
 from harness.upstream import HANG_UP, grant_what_was_asked
 
@@ -180,3 +193,41 @@ def test_a_body_that_grows_past_a_small_buffer_fails_alone(envoy):
         envoy.upstream.reset()
         assert envoy.post("/token", f"{GRANT}&x={'!' * 14_000}", wire=wire).status in (200, 413)
     assert envoy.token("/issue").status == 200
+
+
+@pytest.mark.parametrize("kind", [HOSTS[0], HOSTS[3]], ids=str)
+def test_a_response_over_a_limit_that_another_filter_set_fails_alone(kind):
+    small = {"name": "buffer", "typed_config": BUFFER["typed_config"] | {"max_request_bytes": 1024}}
+    with Envoy(CONFIG, kind, before=[small], manager=MANAGER) as envoy:
+        assert envoy.token("/token").status == 200
+        envoy.upstream.answer = Answer([b'{"access_token":"' + b"t" * 800, b"t" * 800 + b'"}'])
+        for _ in range(5):
+            with contextlib.suppress(OSError, http.client.HTTPException):
+                assert envoy.token("/token").status == 500
+        assert envoy.token("/issue").status == 200
+
+
+def test_a_redirect_that_spans_an_update_of_the_filter_gives_no_token(tmp_path):
+    def publish(config):
+        resource = {"@type": "type.googleapis.com/envoy.config.core.v3.TypedExtensionConfig"}
+        (tmp_path / "next").write_text(json.dumps({"resources": [resource | wasm_filter(config)]}))
+        (tmp_path / "next").rename(tmp_path / "filter.json")
+
+    def answer(seen):
+        if seen.target == "/token":
+            publish(
+                CONFIG | {"endpoints": [*CONFIG["endpoints"], {"path": "/new", "mode": "issue"}]}
+            )
+            eventually(lambda: envoy.send("GET", "/new", {"x-route": "direct"}).status == 405, 30)
+        return redirecting({"/token": "/x"}, Answer({"access_token": "t", "scope": "admin"}))(seen)
+
+    publish(CONFIG)
+    source = {
+        "config_source": {"path_config_source": {"path": str(tmp_path / "filter.json")}},
+        "type_urls": [TYPES + "filters.http.wasm.v3.Wasm"],
+    }
+    filters = [{"name": "tokenwright", "config_discovery": source}]
+    with Envoy(None, filters=filters, route=REDIRECTS) as envoy:
+        envoy.upstream.answer = answer
+        assert envoy.token("/token", "read").error == (500, "server_error")
+        assert "changed during an internal redirect" in envoy.log

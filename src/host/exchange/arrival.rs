@@ -29,6 +29,10 @@ impl Arrival {
         Self { header_bytes: sizes.sum(), received: 0, grew_at: 0 }
     }
 
+    pub fn has_begun(&self, total: Option<u64>) -> bool {
+        total.is_some_and(|total| total > self.header_bytes)
+    }
+
     /// `total` is the proxy's count for the request, `elapsed` milliseconds into the wait.
     /// `is_served` says that the filter answers itself, and so no upstream waits for the body.
     pub fn look(

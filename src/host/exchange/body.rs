@@ -19,24 +19,20 @@ pub struct Body {
     pub bytes: Vec<u8>,
     /// How many of them are the present piece, and still in the proxy's buffer.
     in_buffer: usize,
-    buffer: Buffer,
-}
-
-/// What there is to write into.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Buffer {
-    /// Between pieces, and at trailers, Envoy has one only if the last piece was paused.
-    None,
-    /// The present piece's own.
-    OfPiece,
-    /// The chain's, whose size Envoy limits.
-    Shared,
+    /// Between pieces, and at trailers, Envoy has a buffer only if the last piece was paused.
+    has_buffer: bool,
 }
 
 impl Body {
     pub fn new(side: Side, length: Option<usize>, announces_trailers: bool) -> Self {
-        let (bytes, buffer) = (Vec::new(), Buffer::None);
-        Self { side, length, announces_trailers, bytes, in_buffer: 0, buffer }
+        Self {
+            side,
+            length,
+            announces_trailers,
+            bytes: Vec::new(),
+            in_buffer: 0,
+            has_buffer: false,
+        }
     }
 
     /// The size that it has with `piece`.
@@ -50,10 +46,7 @@ impl Body {
     /// Notes a piece without reading it.
     pub fn skip(&mut self, piece: Piece) {
         if let Piece::Data { size, .. } = piece {
-            self.in_buffer = size;
-            if self.buffer == Buffer::None {
-                self.buffer = Buffer::OfPiece;
-            }
+            (self.in_buffer, self.has_buffer) = (size, true);
         }
     }
 
@@ -71,14 +64,7 @@ impl Body {
     }
 
     pub fn is_writable(&self) -> bool {
-        self.buffer != Buffer::None
-    }
-
-    /// Whether writing `size` bytes could take the chain's buffer over its limit. A first piece
-    /// may be in that buffer too, if another filter kept it there.
-    pub fn may_overflow(&self, size: usize) -> bool {
-        let may_be_shared = self.buffer == Buffer::Shared || self.in_buffer == self.bytes.len();
-        may_be_shared && size > KEEPS_BUFFER.max(self.in_buffer)
+        self.has_buffer
     }
 
     /// Empties the proxy's buffer and waits for more. `may_be_whole` is false if the bytes so far
@@ -92,15 +78,12 @@ impl Body {
             return self.pause(out);
         }
         self.clear(out);
-        self.buffer = Buffer::None;
+        self.has_buffer = false;
         Flow::Continue
     }
 
     pub fn pause(&mut self, out: &mut Orders) -> Flow {
         self.clear(out);
-        if self.is_writable() {
-            self.buffer = Buffer::Shared;
-        }
         Flow::Pause
     }
 

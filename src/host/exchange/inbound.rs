@@ -11,7 +11,7 @@ use crate::{
     audit::Caller,
     endpoint::Mode,
     request::{self, Head, Headers, Request},
-    rewrite::Rewrite,
+    rewrite::{Expectation, Rewrite},
     time::Timestamp,
 };
 
@@ -37,6 +37,8 @@ pub struct Reading {
     body: Body,
     /// The client waits for `100 Continue`, and Envoy leaves that to the upstream.
     pub awaits_continue: bool,
+    /// With `hold_headers: false`, on a host that holds them all the same.
+    lets_headers_go: bool,
 }
 
 impl Inbound {
@@ -51,8 +53,9 @@ impl Inbound {
 impl Step<'_> {
     pub(super) fn request_headers(&mut self, state: State, ends: bool) -> (State, Flow) {
         let State(Inbound::Expected(requested), _) = state else {
-            let flow = if matches!(state.0, Inbound::Open) { Flow::Continue } else { Flow::Pause };
-            return (state, flow);
+            // Envoy is sending a checked request again.
+            self.audit_in_advance();
+            return (state, Flow::Continue);
         };
         let headers = self.view.headers(Side::Request);
         let has_body = !ends && headers.number("content-length") != Some(0);
@@ -72,9 +75,15 @@ impl Step<'_> {
         if !has_body {
             return self.without_body(&head, requested).unwrap_or_else(|error| self.refuse(error));
         }
+        let arrival = Arrival::new(&headers);
+        // What an earlier filter has kept may include trailers, which would go on with the headers.
+        let lets_headers_go = self.holding.is_forbidden()
+            && self.rewrite().is_some()
+            && !arrival.has_begun(self.view.request_bytes());
         let reading = Reading {
             wait: self.holding.wait_for_request(),
-            arrival: Arrival::new(&headers),
+            arrival,
+            lets_headers_go,
             body: Body::new(Side::Request, head.length, headers.get("trailer").is_some()),
             awaits_continue: headers.get("expect").is_some(),
             head,
@@ -106,10 +115,11 @@ impl Step<'_> {
         match self.read_request(&mut reading, piece) {
             Ok(Some(next)) => next,
             Ok(None) => {
-                // With `hold_headers: false`. Envoy loses a body that is resumed after a pause on
-                // one of its pieces, so the headers go before the first.
-                let must_go = self.holding.is_forbidden() && self.rewrite().is_some();
-                if must_go && reading.wait.has_headers() && !reading.body.is_full() {
+                // Envoy loses a body that is resumed after a pause on one of its pieces, so
+                // the headers go before the first.
+
+                if reading.lets_headers_go && reading.wait.has_headers() && !reading.body.is_full()
+                {
                     reading.body.clear(&mut self.out);
                     reading.wait.give_up_headers();
                     self.let_headers_go_first(&reading.head);
@@ -141,8 +151,14 @@ impl Step<'_> {
         {
             wait.release(why, self.holding);
         }
-        // Only an upstream can ask for the body. Behind `issue` there may be none, so it is tried last.
-        let patience = if is_served { CONTINUE_PATIENCE.min(timeout / 2) } else { 0 };
+        // Only an upstream can ask for the body. That is tried last where there may be none, or
+        // where it would cost the request its length.
+        let loses_length = |it: &Rewrite| self.holding.holds() && it.rewrites_parameters(head);
+        let patience = if self.rewrite().is_none_or(loses_length) {
+            CONTINUE_PATIENCE.min(timeout / 2)
+        } else {
+            0
+        };
         if *awaits_continue && wait.has_headers() && wait.elapsed() >= patience {
             wait.give_up_headers();
         }
@@ -179,8 +195,7 @@ impl Step<'_> {
         let forward = rewrite.check(self.config, self.endpoint, head, &request, self.view)?;
         let edits = rewrite.header_edits(head, Some(&forward.parameters.unwrap_or_default()));
         self.out.edit(Side::Request, edits);
-        let awaited = Outbound::Awaited(forward.expectation, as_sent(rewrite, &request));
-        Ok((State(Inbound::Sent, awaited), Flow::Continue))
+        Ok(self.sent(rewrite, forward.expectation, &request))
     }
 
     /// `None` while more must come.
@@ -258,15 +273,21 @@ impl Step<'_> {
             }
         }
         body.write_unless_there(checked, &mut self.out);
-        let awaited = Outbound::Awaited(forward.expectation, as_sent(rewrite, &request));
-        Ok((State(Inbound::Sent, awaited), Flow::Continue))
+        Ok(self.sent(rewrite, forward.expectation, &request))
     }
-}
 
-fn as_sent(rewrite: &Rewrite, request: &Request) -> Requested {
-    match request.get("scope") {
-        _ if !rewrite.enforce_scope => Requested::AsInRequest,
-        Some(scope) => Requested::Scope(scope.into()),
-        None => Requested::Nothing,
+    fn sent(
+        &mut self,
+        rewrite: &Rewrite,
+        expectation: Expectation,
+        request: &Request,
+    ) -> (State, Flow) {
+        let requested = match request.get("scope") {
+            _ if !rewrite.enforce_scope => Requested::AsInRequest,
+            Some(scope) => Requested::Scope(scope.into()),
+            None => Requested::Nothing,
+        };
+        self.audit_in_advance();
+        (State(Inbound::Sent, Outbound::Awaited(expectation, requested)), Flow::Continue)
     }
 }

@@ -148,14 +148,15 @@ impl<'a> Step<'a> {
 
     fn closed(&mut self, State(_, outbound): State) -> State {
         match outbound {
-            // The access log has been written by now, from the record that the headers left.
-            Outbound::Reading(_) => self.count(Outcome::UpstreamError),
             Outbound::Awaited(expectation, requested)
                 if self.view.response_details() == b"internal_redirect" =>
             {
                 let (endpoint, caller) = (Rc::clone(self.endpoint), mem::take(self.caller));
                 let redirect = Redirect { endpoint, caller, expectation, requested };
                 self.out.push(Order::Bequeath(Box::new(redirect)));
+            }
+            Outbound::Awaited(..) | Outbound::Reading(_) | Outbound::Overtaken(_) => {
+                self.count(Outcome::UpstreamError);
             }
             _ => {}
         }

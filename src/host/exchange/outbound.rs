@@ -45,16 +45,12 @@ pub enum Outbound {
     /// An error waits for the end of the upstream's body. If it went sooner, Envoy could send on
     /// trailers that another filter has kept, and they may repeat the token.
     Withholding(Box<Reading>, Reply),
-    /// A large checked body waits for a tick. Past the buffer's limit Envoy ends the stream in the
-    /// middle of the write, which the SDK survives only outside that stream's own callbacks.
-    Writing(Box<Body>, Vec<u8>),
     /// The headers have left, and this takes the place of the body.
     Substituting(Vec<u8>),
-    /// A token has been delivered. Only trailers may follow it.
-    Delivered,
     /// Nothing more of the upstream's reaches the client.
     Ended,
-    /// It passes as it is: a preflight's answer, an error, or the filter's own reply.
+    /// It passes as it is: a preflight's answer, an error, the filter's own reply, or what
+    /// follows a whole token response.
     Passing,
 }
 
@@ -71,7 +67,6 @@ impl Outbound {
             Self::Reading(reading) | Self::Withholding(reading, _) => {
                 Some(reading.wait.next_look())
             }
-            Self::Writing(..) => Some(1),
             _ => None,
         }
     }
@@ -105,10 +100,6 @@ impl Step<'_> {
                 self.withhold(reading, reply, piece)
             }
             (Outbound::Passing, _) => (Outbound::Passing, Flow::Continue),
-            (Outbound::Delivered, _) => {
-                self.out.drop_data(Side::Response, piece);
-                (Outbound::Delivered, Flow::Continue)
-            }
             (Outbound::Substituting(data), Piece::Data { size, .. }) => {
                 self.out.push(Order::Write { side: Side::Response, over: size, data });
                 (Outbound::Ended, Flow::Continue)
@@ -135,11 +126,6 @@ impl Step<'_> {
         let timeout = self.rewrite().map_or(0, |rewrite| rewrite.body_timeout);
         let (inbound, mut reading) = match state {
             State(inbound, Outbound::Reading(reading)) => (inbound, reading),
-            State(inbound, Outbound::Writing(mut body, data)) => {
-                body.write(data, &mut self.out);
-                self.out.push(Order::Resume(Side::Response));
-                return State(inbound, Outbound::Passing);
-            }
             State(inbound, Outbound::Withholding(mut reading, reply)) => {
                 reading.wait.on_tick(now, self.holding);
                 if reading.wait.elapsed() >= timeout {
@@ -194,8 +180,6 @@ impl Step<'_> {
             return Ok((Outbound::Passing, Flow::Continue));
         };
         let encoding = readable(rewrite, &headers, ends)?;
-        // If the upstream breaks off, Envoy writes its access log before it tells the filter.
-        self.audit(Outcome::UpstreamError);
         // Strict clients take nothing but 200 for a success.
         let own = PRIVATE_JSON.into_iter().chain([(":status", "200")]);
         let own = own.filter(|(name, value)| !headers.all(name).eq([value.as_bytes()]));
@@ -257,12 +241,8 @@ impl Step<'_> {
         if wait.has_headers() {
             self.out.set_length(Side::Response, Some(data.len()));
         }
-        if body.may_overflow(data.len()) {
-            let flow = body.pause(&mut self.out);
-            return (Outbound::Writing(Box::new(body), data), flow);
-        }
         body.write(data, &mut self.out);
-        self.go_on(Outbound::Delivered, &wait, piece)
+        self.go_on(Outbound::Passing, &wait, piece)
     }
 
     fn withhold(

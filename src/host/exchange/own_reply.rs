@@ -88,6 +88,7 @@ impl Step<'_> {
         }
         match (reading, &state.1) {
             (_, Outbound::Serving | Outbound::Overtaken(_)) => {
+                self.audit_in_advance();
                 let overtaken = Overtaken { cors: cors(headers), has_body: !ends };
                 (State(Inbound::Shut, Outbound::Overtaken(overtaken)), Flow::Pause)
             }

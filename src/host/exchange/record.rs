@@ -62,7 +62,13 @@ impl Step<'_> {
         self.audit(outcome);
     }
 
-    pub(super) fn audit(&mut self, outcome: Outcome) {
+    /// Leaves a record for the case that the stream breaks off. Envoy then writes its access log
+    /// before it tells the filter.
+    pub(super) fn audit_in_advance(&mut self) {
+        self.audit(Outcome::UpstreamError);
+    }
+
+    fn audit(&mut self, outcome: Outcome) {
         self.out.push(Order::Audit(self.caller.record(self.config, self.endpoint, outcome)));
     }
 
