@@ -1,5 +1,7 @@
 //! What became of a request, for the counters and the access log.
 
+use std::borrow::Cow;
+
 use crate::{
     Config, Error,
     endpoint::{Endpoint, grant},
@@ -41,6 +43,7 @@ pub struct Caller {
     user: Option<String>,
     grant: Option<String>,
     scope: Option<String>,
+    reused_token: bool,
 }
 
 impl Outcome<'_> {
@@ -72,41 +75,42 @@ impl Caller {
         let unlisted = || request.client_ids().next().map(|id| if may_be_key { "?" } else { id });
         let client = listed.or_else(unlisted).map(Into::into);
         let grant = request.get("grant_type");
+        let user = request.get("username").filter(|_| grant == Some(grant::PASSWORD));
         Self {
             client: client.or_else(|| asserted_client(request.get("client_assertion")?)),
-            user: request
-                .get("username")
-                .filter(|_| grant == Some(grant::PASSWORD))
-                .map(Into::into),
+            user: user.map(Into::into),
             grant: grant.map(Into::into),
-            // A form with a wrong separator leaves the next parameter, perhaps a secret, in this one.
-            scope: request.get("scope").map(|scope| {
-                scope.split_once('=').map_or(scope.into(), |(start, _)| format!("{start}=?"))
-            }),
+            scope: request.get("scope").map(Into::into),
+            reused_token: false,
         }
+    }
+
+    /// The request presented a refresh token that had been used. `user` is that token's.
+    pub(crate) fn reused_token_of(&mut self, user: Option<String>) {
+        (self.user, self.reused_token) = (user, true);
     }
 
     /// Whether the token lacks something that was asked for.
     pub fn was_narrowed(&self, delivery: &Delivery) -> bool {
-        let mut requested =
-            self.scope.iter().flat_map(|scope| scope.split_whitespace()).take(MAX_REQUESTED);
-        let is_missing =
-            |granted: &Scope, name: &str| !name.ends_with("=?") && !granted.contains(name);
-        delivery
-            .scope
-            .as_ref()
-            .is_some_and(|granted| requested.any(|name| is_missing(granted, name)))
+        let (Some(requested), Some(granted)) = (&self.scope, &delivery.scope) else { return false };
+        let is_granted = granted.lookup();
+        let mut names =
+            requested.split_whitespace().take(MAX_REQUESTED).take_while(|it| !it.contains('='));
+        requested != granted.as_str() && names.any(|name| !is_granted(name))
     }
 
     /// One line of JSON. A name that is neither listed nor proven by a token shows as `?`, since
     /// people type passwords into the wrong field.
     pub fn record(&self, config: &Config, endpoint: &Endpoint, outcome: Outcome) -> Vec<u8> {
         let delivery = outcome.delivery();
-        let shown =
-            |is_listed: bool, name| if is_listed || delivery.is_some() { name } else { "?" };
+        let shown = |is_listed: bool, name| match (is_listed, delivery) {
+            (true, _) => Cow::Borrowed(name),
+            (false, Some(_)) => before_next_parameter(name),
+            (false, None) => "?".into(),
+        };
         let user = delivery.and_then(|delivery| delivery.user.as_deref()).or(self.user.as_deref());
         let fields = [
-            ("endpoint", Some(endpoint.path.as_str())),
+            ("endpoint", Some(endpoint.path.as_str().into())),
             (
                 "client",
                 self.client
@@ -115,21 +119,29 @@ impl Caller {
             ),
             ("user", user.map(|name| shown(config.users.directory.get(name).is_some(), name))),
             ("grant", self.grant.as_deref().map(|grant| shown(endpoint.offers(grant), grant))),
-            ("requested_scope", self.scope.as_deref()),
+            ("requested_scope", self.scope.as_deref().map(before_next_parameter)),
             (
                 "granted_scope",
-                delivery.and_then(|delivery| delivery.scope.as_ref()).map(Scope::as_str),
+                delivery.and_then(|delivery| Some(delivery.scope.as_ref()?.as_str().into())),
             ),
-            ("outcome", Some(outcome.name())),
+            ("outcome", Some(outcome.name().into())),
         ];
         let mut record = json::Object::new();
         for (name, value) in fields {
             match value {
                 Some(text) => record
-                    .string(name, text.get(..text.floor_char_boundary(MAX_FIELD)).unwrap_or(text)),
+                    .string(name, text.get(..text.floor_char_boundary(MAX_FIELD)).unwrap_or(&text)),
                 None => record.raw_value(name, "null"),
             }
         }
+        if self.reused_token {
+            record.raw_value("refresh_reuse", "true");
+        }
         record.finish()
     }
+}
+
+/// A form with a wrong separator leaves the next parameter, perhaps a secret, in this one.
+fn before_next_parameter(text: &str) -> Cow<'_, str> {
+    text.split_once('=').map_or(text.into(), |(start, _)| format!("{start}=?").into())
 }

@@ -27,6 +27,28 @@ pub trait Platform {
 
     /// Lets a few milliseconds pass.
     fn nap(&self) -> Later<'_, ()>;
+
+    /// Lets this many milliseconds pass, from its first poll.
+    fn sleep(&self, millis: u64) -> Later<'_, ()> {
+        Box::pin(async move {
+            let end = self.now().plus(millis);
+            while self.now() < end {
+                self.nap().await;
+            }
+        })
+    }
+
+    /// Tells the operator of something that the answer to the present request does not show.
+    fn report(&self, _incident: Incident) {}
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Incident {
+    /// A refresh token that had been used came again. The names are the token's own.
+    RefreshReuse { client: String, user: Option<String> },
+    /// The client has its new token, but the store may not know that the old one is used.
+    UnconfirmedRotation,
 }
 
 pub type Later<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;

@@ -41,9 +41,17 @@ impl Scope {
         self.names().any(|own| own == name)
     }
 
+    /// [`Self::contains`], for asking many times.
+    pub(crate) fn lookup(&self) -> impl Fn(&str) -> bool {
+        let mut names = BTreeSet::new();
+        names.extend(self.names());
+        move |name| names.contains(name)
+    }
+
     /// The names that `other` has too, in this scope's order.
     pub fn within(&self, other: &Self) -> Self {
-        self.names().filter(|name| other.contains(name)).collect()
+        let is_in_other = other.lookup();
+        self.names().filter(|name| is_in_other(name)).collect()
     }
 }
 
@@ -136,7 +144,8 @@ impl Policy {
         if roles.is_empty() {
             return grant(Scope::default(), "there are no roles, and reject_without_roles is off");
         }
-        let Some(outside) = requested.names().find(|name| !allowed.contains(name)) else {
+        let is_allowed = allowed.lookup();
+        let Some(outside) = requested.names().find(|name| !is_allowed(name)) else {
             return grant(requested.clone(), "all that was requested is within the roles");
         };
         if self.on_mismatch == OnMismatch::Strict {

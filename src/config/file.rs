@@ -194,6 +194,8 @@ section! {
         enabled: bool,
         /// When it stops working, such as 2030-01-31T00:00:00Z.
         expires_at: Timestamp,
+        /// Its tokens from logins before this time are dead.
+        revoked_before: Timestamp,
         /// The addresses or CIDR ranges that it may call from. Default: any.
         allowed_ips: OneOrMany<IpNet>,
         /// The shape of its responses, over the endpoint's.
@@ -218,6 +220,8 @@ section! {
         enabled: bool,
         /// When the user stops working, such as 2030-01-31T00:00:00Z.
         expires_at: Timestamp,
+        /// The user's tokens from logins before this time are dead.
+        revoked_before: Timestamp,
         /// The addresses or CIDR ranges that the user may call from. Default: any.
         allowed_ips: OneOrMany<IpNet>,
     }

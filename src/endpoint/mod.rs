@@ -66,6 +66,10 @@ impl Endpoint {
         layer.and_then(|layer| self.by_layer.get(layer)).unwrap_or(&self.defaults)
     }
 
+    pub(crate) fn issues(&self) -> bool {
+        matches!(self.mode, Mode::Serve(Service::Issue))
+    }
+
     pub fn offers(&self, grant: &str) -> bool {
         self.grants.iter().any(|offered| offered == grant)
     }

@@ -1,9 +1,11 @@
 //! Finding a request's endpoint. This runs for all of the proxy's traffic.
 
-use std::{cell::LazyCell, cmp::Reverse, rc::Rc};
+use std::{cell::LazyCell, cmp::Reverse, collections::BTreeSet, rc::Rc};
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
 use super::{Endpoint, Mode, spelling};
-use crate::Error;
+use crate::{Error, principal::digest};
 
 pub struct Routes(Vec<(Pattern, Rc<Endpoint>)>);
 
@@ -13,6 +15,8 @@ pub struct Pattern {
     segments: Vec<Option<String>>,
     /// In lower case. Empty for any host.
     hosts: Vec<String>,
+    /// See [`Routes::id_of`].
+    id: String,
 }
 
 /// How closely a pattern fits a request. The closest wins, so that no endpoint hides another.
@@ -31,6 +35,19 @@ impl Routes {
 
     pub fn endpoints(&self) -> impl Iterator<Item = &Rc<Endpoint>> {
         self.0.iter().map(|(_, endpoint)| endpoint)
+    }
+
+    /// What an endpoint is known by in tokens: a digest of its path and hosts, which stays the same
+    /// when the configuration around it changes.
+    pub(crate) fn id_of(&self, endpoint: &Endpoint) -> &str {
+        self.0
+            .iter()
+            .find(|(_, own)| own.index == endpoint.index)
+            .map_or("", |(pattern, _)| &pattern.id)
+    }
+
+    pub(crate) fn with_id(&self, id: &str) -> Option<&Endpoint> {
+        self.0.iter().find(|(pattern, _)| pattern.id == id).map(|(_, endpoint)| &**endpoint)
     }
 
     /// `target` may have a query. `authority` is called only if an endpoint has `hosts`.
@@ -108,7 +125,12 @@ impl Pattern {
         };
         let segments = path.split('/').filter(|text| !text.is_empty()).map(segment);
         let hosts = hosts.iter().map(|host| host.trim_end_matches('.').to_ascii_lowercase());
-        Ok(Self { segments: segments.collect::<Result<_, _>>()?, hosts: hosts.collect() })
+        let (segments, hosts): (Vec<_>, BTreeSet<_>) =
+            (segments.collect::<Result<_, _>>()?, hosts.collect());
+        let path = segments.iter().map(|segment| format!("/{}", segment.as_deref().unwrap_or("*")));
+        let name: String = path.chain(hosts.iter().map(|host| format!(" {host}"))).collect();
+        let id = BASE64_URL_SAFE_NO_PAD.encode(&digest(name.as_bytes())[..9]);
+        Ok(Self { segments, hosts: hosts.into_iter().collect(), id })
     }
 
     /// Whether the two claim the same requests with equal right.

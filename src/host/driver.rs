@@ -9,13 +9,10 @@ use std::{
 use super::{
     exchange::{Event, Exchange, Flow, Order},
     proxy::{self, Proxy},
-    task::{Awaited, Task},
+    task::{Answer, Task},
     worker::Worker,
 };
-use crate::{Error, platform::CallReply, response::Reply, service::Context, time::Timestamp};
-
-/// How long [`crate::Platform::nap`] lasts, in milliseconds.
-const NAP: u64 = 5;
+use crate::{Error, response::Reply, service::Context, time::Timestamp};
 
 /// An order may lead straight to another event, so nothing stays borrowed during one.
 pub struct Driver {
@@ -50,36 +47,47 @@ impl Driver {
 
     /// Milliseconds between the ticks that it needs now.
     pub fn next_look(&self) -> Option<u64> {
-        let naps = self.task.borrow().as_ref().is_some_and(|task| task.awaited == Awaited::Tick);
-        if naps { Some(NAP) } else { self.exchange.borrow().next_look() }
+        match &*self.task.borrow() {
+            Some(task) => task.next_look(),
+            None => self.exchange.borrow().next_look(),
+        }
     }
 
     pub fn is_due(&self, now: Timestamp) -> bool {
         // The timer's own slack must not cost a whole period.
         let waited = now.0.abs_diff(self.last_look.get().0) + 1;
-        self.next_look().is_some_and(|pause| waited >= pause)
+        match &*self.task.borrow() {
+            Some(task) => task.is_due(now),
+            None => self.next_look().is_some_and(|pause| waited >= pause),
+        }
     }
 
     pub fn on_tick(&self, now: Timestamp) {
         self.last_look.set(now);
-        self.resume_task(Awaited::Tick, None);
-        self.handle(Event::Tick(now));
-    }
-
-    pub fn awaits(&self, awaited: Awaited) -> bool {
-        self.task.borrow().as_ref().is_some_and(|task| task.awaited == awaited)
-    }
-
-    /// Does nothing unless the task waits for just this.
-    pub fn resume_task(&self, awaited: Awaited, reply: Option<CallReply>) {
-        let task = self.task.borrow_mut().take_if(|task| task.awaited == awaited);
-        if let Some(task) = task {
-            self.run(task, reply);
+        match self.task.take() {
+            Some(task) => self.run(task, None),
+            None => _ = self.handle(Event::Tick(now)),
         }
     }
 
-    fn run(&self, mut task: Task<Result<Reply, Error>>, reply: Option<CallReply>) {
-        match task.resume(reply) {
+    pub fn awaits(&self, token: u32) -> bool {
+        self.task.borrow().as_ref().is_some_and(|task| task.awaits(token))
+    }
+
+    /// Does nothing for a call that the task has given up.
+    pub fn on_answer(&self, answer: Answer) {
+        let task = self.task.borrow_mut().take_if(|task| task.awaits(answer.0));
+        if let Some(task) = task {
+            self.run(task, Some(answer));
+        }
+    }
+
+    fn run(&self, mut task: Task<Result<Reply, Error>>, answer: Option<Answer>) {
+        let result = task.resume(answer);
+        for incident in task.take_incidents() {
+            self.handle(Event::Incident(incident));
+        }
+        match result {
             Poll::Ready(result) => _ = self.handle(Event::Served(result)),
             Poll::Pending => {
                 self.task.replace(Some(task));
@@ -99,7 +107,7 @@ impl Driver {
             Order::Reply(reply) => proxy::send(&reply),
             Order::Audit(record) => proxy::set_filter_state("tokenwright.audit", &record),
             Order::Count(endpoint, event) => self.worker.count(endpoint, event),
-            Order::Log(message) => self.worker.log_fault(message),
+            Order::Log(message) => self.worker.faults.log(message),
             Order::Bequeath(redirect) => self.worker.redirects.bequeath(*redirect),
             Order::Serve(service, endpoint, request) => {
                 let worker = Rc::clone(&self.worker);

@@ -3,6 +3,7 @@
 mod counters;
 mod driver;
 mod exchange;
+mod faults;
 mod proxy;
 mod redirects;
 mod root;

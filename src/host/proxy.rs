@@ -14,11 +14,11 @@ use proxy_wasm::{
 
 use super::{
     exchange::{Side, View},
-    task::{self, Awaited},
+    task,
 };
 use crate::{
     Error, Platform,
-    platform::{Call, CallReply, Later},
+    platform::{Call, CallReply, Incident, Later},
     request::Headers,
     response::Reply,
     time::Timestamp,
@@ -81,7 +81,15 @@ impl Platform for Proxy {
     }
 
     fn nap(&self) -> Later<'_, ()> {
-        Box::pin(task::suspend(Awaited::Tick))
+        self.sleep(5)
+    }
+
+    fn sleep(&self, millis: u64) -> Later<'_, ()> {
+        Box::pin(task::sleep(millis, || Self.now()))
+    }
+
+    fn report(&self, incident: Incident) {
+        task::report(incident);
     }
 }
 

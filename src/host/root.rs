@@ -20,7 +20,7 @@ impl Context for Root {
     /// The SDK credits a call to the context whose callback made it, and a tick is the root's.
     fn on_http_call_response(&mut self, token: u32, headers: usize, body_size: usize, _: usize) {
         if let Some(worker) = &self.worker {
-            worker.deliver(token, task::call_reply(headers, body_size));
+            worker.deliver((token, task::call_reply(headers, body_size)));
         }
     }
 }
@@ -42,7 +42,7 @@ impl RootContext for Root {
                 log!(*level, "tokenwright: {note}");
             }
         }
-        self.worker = Some(Rc::new(Worker::new(config)));
+        self.worker = Some(Worker::start(config));
         true
     }
 

@@ -11,8 +11,7 @@ use proxy_wasm::{
 use super::{
     driver::Driver,
     exchange::{Event, Exchange, Flow, Piece, Side},
-    proxy,
-    task::{self, Awaited},
+    proxy, task,
     worker::Worker,
 };
 use crate::Error;
@@ -56,7 +55,7 @@ impl Stream {
 impl Context for Stream {
     fn on_http_call_response(&mut self, token: u32, headers: usize, body_size: usize, _: usize) {
         if let Some(driver) = &self.driver {
-            driver.resume_task(Awaited::Call(token), task::call_reply(headers, body_size));
+            driver.on_answer((token, task::call_reply(headers, body_size)));
         }
     }
 }
@@ -68,7 +67,7 @@ impl HttpContext for Stream {
             Err(error) => {
                 debug!("tokenwright: no endpoint: {} {}", error.status, error.code.as_str());
                 if let (Some(worker), Some(detail)) = (&self.worker, &error.detail) {
-                    worker.log_fault(detail.to_string());
+                    worker.faults.log(detail.to_string());
                 }
                 proxy::send(&error.reply());
                 return Action::Pause;

@@ -1,10 +1,10 @@
 //! Running the core's futures on the proxy's callbacks.
 //!
-//! A future waits for one thing at a time, and one is polled at a time, so two cells do the work
-//! of an executor: the future leaves word of what it waits for, and finds the answer left for it.
+//! One future is polled at a time, so two cells do the work of an executor: the future leaves word
+//! of what it waits for, and finds the answer that was left for it.
 
 use std::{
-    cell::Cell,
+    cell::RefCell,
     future::poll_fn,
     task::{Context, Poll, Waker},
     time::Duration,
@@ -16,41 +16,65 @@ use proxy_wasm::{
 };
 
 use crate::{
-    platform::{Call, CallReply, Later},
+    platform::{Call, CallReply, Incident, Later},
     request::Headers,
+    time::Timestamp,
 };
 
-/// Far more than any answer from etcd about one key.
-const MAX_REPLY: usize = 64 * 1024;
+/// Far more than any answer that the filter asks for.
+const MAX_REPLY: usize = 1024 * 1024;
 
 thread_local! {
-    static AWAITED: Cell<Awaited> = const { Cell::new(Awaited::Tick) };
-    static REPLY: Cell<Option<CallReply>> = const { Cell::new(None) };
+    static WORD: RefCell<Word> = RefCell::default();
+    static ANSWER: RefCell<Option<Answer>> = const { RefCell::new(None) };
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Awaited {
-    Tick,
-    /// The answer to the call with this token.
-    Call(u32),
+/// The token of a call, and its reply if it got one.
+pub type Answer = (u32, Option<CallReply>);
+
+/// What a future left at its last poll.
+#[derive(Default)]
+struct Word {
+    calls: Vec<u32>,
+    /// When it wants to wake, and how many milliseconds away that was.
+    alarm: Option<(Timestamp, u64)>,
+    incidents: Vec<Incident>,
 }
 
 pub struct Task<T> {
     future: Later<'static, T>,
-    pub awaited: Awaited,
+    word: Word,
 }
 
 impl<T> Task<T> {
     pub fn new(future: impl Future<Output = T> + 'static) -> Self {
-        Self { future: Box::pin(future), awaited: Awaited::Tick }
+        Self { future: Box::pin(future), word: Word::default() }
     }
 
-    /// Runs it on, with the answer to its call if it made one.
-    pub fn resume(&mut self, reply: Option<CallReply>) -> Poll<T> {
-        REPLY.set(reply);
+    pub fn resume(&mut self, answer: Option<Answer>) -> Poll<T> {
+        ANSWER.set(answer);
         let result = self.future.as_mut().poll(&mut Context::from_waker(Waker::noop()));
-        self.awaited = AWAITED.get();
+        ANSWER.set(None);
+        self.word = WORD.take();
         result
+    }
+
+    pub fn awaits(&self, token: u32) -> bool {
+        self.word.calls.contains(&token)
+    }
+
+    /// Milliseconds between the ticks that it needs.
+    pub fn next_look(&self) -> Option<u64> {
+        self.word.alarm.map(|(_, away)| away)
+    }
+
+    pub fn is_due(&self, now: Timestamp) -> bool {
+        // A clock that was set back must not put it off.
+        self.word.alarm.is_some_and(|(at, away)| now >= at || at.since(now) > away)
+    }
+
+    pub fn take_incidents(&mut self) -> Vec<Incident> {
+        std::mem::take(&mut self.word.incidents)
     }
 }
 
@@ -65,17 +89,33 @@ pub async fn call(call: Call<'_>) -> Option<CallReply> {
         timeout,
     )
     .ok()?;
-    suspend(Awaited::Call(token)).await;
-    REPLY.take()
+    poll_fn(|_| {
+        let own = ANSWER.with_borrow_mut(|answer| answer.take_if(|(of, _)| *of == token));
+        own.map(|(_, reply)| Poll::Ready(reply)).unwrap_or_else(|| {
+            WORD.with_borrow_mut(|word| word.calls.push(token));
+            Poll::Pending
+        })
+    })
+    .await
 }
 
-pub async fn suspend(until: Awaited) {
-    AWAITED.set(until);
-    let mut resumed = false;
-    poll_fn(
-        |_| if std::mem::replace(&mut resumed, true) { Poll::Ready(()) } else { Poll::Pending },
-    )
+pub async fn sleep(millis: u64, clock: fn() -> Timestamp) {
+    let mut end = None;
+    poll_fn(|_| {
+        let now = clock();
+        let end = *end.get_or_insert(now.plus(millis));
+        let away = end.since(now);
+        if away == 0 || away > millis {
+            return Poll::Ready(());
+        }
+        WORD.with_borrow_mut(|word| word.alarm = word.alarm.into_iter().chain([(end, away)]).min());
+        Poll::Pending
+    })
     .await;
+}
+
+pub fn report(incident: Incident) {
+    WORD.with_borrow_mut(|word| word.incidents.push(incident));
 }
 
 /// The answer in the current callback. A call that failed has no headers, and must not be read.

@@ -10,13 +10,19 @@ use std::{
 use proxy_wasm::hostcalls;
 
 use super::{
-    counters::Counters, driver::Driver, exchange::Holding, proxy::Proxy, redirects::Redirects,
-    task::Awaited,
+    counters::Counters,
+    driver::Driver,
+    exchange::Holding,
+    faults::Faults,
+    proxy::Proxy,
+    redirects::Redirects,
+    task::{Answer, Task},
 };
-use crate::{Config, Platform, platform::CallReply, time::Timestamp};
+use crate::{Config, Platform};
 
 pub struct Worker {
-    pub config: Config,
+    pub config: Rc<Config>,
+    pub faults: Faults,
     pub holding: Holding,
     pub redirects: Redirects,
     /// By the index of their endpoint.
@@ -25,25 +31,36 @@ pub struct Worker {
     drivers: RefCell<BTreeMap<u32, Weak<Driver>>>,
     /// The timer's period in milliseconds. It runs only while something waits.
     period: Cell<Option<u64>>,
-    last_fault: RefCell<(String, Timestamp)>,
+    /// The store's own work, which belongs to no request.
+    upkeep: RefCell<Option<Task<()>>>,
 }
 
 impl Worker {
-    pub fn new(config: Config) -> Self {
+    pub fn start(config: Config) -> Rc<Self> {
+        let config = Rc::new(config);
         let counters = config
             .routes
             .endpoints()
             .map(|endpoint| (endpoint.index, Counters::define(endpoint)))
             .collect();
-        Self {
+        let own = Rc::clone(&config);
+        let upkeep = Task::new(async move {
+            if let Some(store) = &own.store {
+                store.keep_up(&Proxy).await;
+            }
+        });
+        let worker = Self {
             holding: Holding::new(config.hold_headers),
             redirects: Redirects::declare(&config),
             counters,
             config,
             drivers: RefCell::default(),
             period: Cell::new(None),
-            last_fault: RefCell::default(),
-        }
+            faults: Faults::default(),
+            upkeep: RefCell::new(Some(upkeep)),
+        };
+        worker.run_upkeep(None);
+        Rc::new(worker)
     }
 
     pub fn watch(&self, id: u32, driver: &Rc<Driver>) {
@@ -60,22 +77,27 @@ impl Worker {
 
     pub fn tick(&self) {
         let now = Proxy.now();
+        if self.upkeep.borrow().as_ref().is_some_and(|task| task.is_due(now)) {
+            self.run_upkeep(None);
+        }
         for (id, driver) in self.find(|driver| driver.is_due(now)) {
             if hostcalls::set_effective_context(id).is_ok() {
                 driver.on_tick(now);
             }
         }
         let drivers = self.drivers.borrow();
-        self.set_period(drivers.values().filter_map(|driver| driver.upgrade()?.next_look()).min());
+        let looks = drivers.values().filter_map(|driver| driver.upgrade()?.next_look());
+        self.set_period(looks.chain(self.upkeep.borrow().as_ref().and_then(Task::next_look)).min());
     }
 
     /// Hands a call's answer to the exchange that waits for it, if that is still there.
-    pub fn deliver(&self, token: u32, reply: Option<CallReply>) {
-        let call = Awaited::Call(token);
-        if let Some((id, driver)) = self.find(|driver| driver.awaits(call)).pop()
+    pub fn deliver(&self, answer: Answer) {
+        if self.upkeep.borrow().as_ref().is_some_and(|task| task.awaits(answer.0)) {
+            self.run_upkeep(Some(answer));
+        } else if let Some((id, driver)) = self.find(|driver| driver.awaits(answer.0)).pop()
             && hostcalls::set_effective_context(id).is_ok()
         {
-            driver.resume_task(call, reply);
+            driver.on_answer(answer);
         }
     }
 
@@ -85,14 +107,10 @@ impl Worker {
         }
     }
 
-    /// An outage fails every request in the same way, and one line a second says enough.
-    pub fn log_fault(&self, message: String) {
-        let now = Proxy.now();
-        let mut last = self.last_fault.borrow_mut();
-        if last.0 != message || now.since(last.1) >= 1000 {
-            log::error!("tokenwright: {message}");
-            *last = (message, now);
-        }
+    fn run_upkeep(&self, answer: Option<Answer>) {
+        let mut upkeep = self.upkeep.borrow_mut();
+        upkeep.take_if(|task| task.resume(answer).is_ready());
+        self.tick_within(upkeep.as_ref().and_then(Task::next_look));
     }
 
     fn find(&self, is_wanted: impl Fn(&Driver) -> bool) -> Vec<(u32, Rc<Driver>)> {

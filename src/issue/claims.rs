@@ -6,6 +6,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use super::origin::Origin;
 use crate::{Error, Platform, keys::Sealed, scope::Scope, store::FamilyId, time::Timestamp};
 
 /// Names that `token.claims` may not take: ours, and those that verifiers or introspection own.
@@ -25,6 +26,12 @@ pub const RESERVED_CLAIMS: [&str; 14] = [
     "token_type",
     "username",
 ];
+
+/// In an access token from a refresh: the time of its family's login, in seconds.
+pub(crate) const SINCE_CLAIM: &str = "tw_since";
+
+/// In a JWT whose `sub` is the name of both its client and a user: whether it is the user's.
+pub(crate) const USER_CLAIM: &str = "tw_user";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -83,6 +90,34 @@ pub struct RefreshToken {
 
 impl Sealed for RefreshToken {
     const PREFIX: &str = "twr1_";
+}
+
+/// A refresh token with all that its version holds. Each version only adds members, so that a
+/// replica of an earlier release can read it during an update.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StoredRefresh {
+    #[serde(flatten)]
+    pub token: RefreshToken,
+    /// Absent in version 1.
+    #[serde(default)]
+    pub version: u8,
+    /// From version 2.
+    pub origin: Option<Origin>,
+}
+
+impl StoredRefresh {
+    pub fn new(token: RefreshToken, origin: Origin) -> Self {
+        Self { token, version: 2, origin: Some(origin) }
+    }
+
+    /// The time of the login, as far as the token tells.
+    pub fn since(&self) -> Timestamp {
+        self.origin.as_ref().map_or(self.token.issued_at, |origin| origin.since)
+    }
+}
+
+impl Sealed for StoredRefresh {
+    const PREFIX: &str = RefreshToken::PREFIX;
 }
 
 pub fn new_id(platform: &dyn Platform) -> Result<String, Error> {

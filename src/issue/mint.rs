@@ -2,10 +2,12 @@
 
 use std::borrow::Cow;
 
-use super::{Claims, Format, OpaqueToken, RefreshSettings, RefreshToken, claims};
+use super::{
+    Claims, Format, OpaqueToken, RefreshSettings, RefreshToken, SINCE_CLAIM, StoredRefresh,
+    TokenSettings, USER_CLAIM, claims, origin::Origin,
+};
 use crate::{
     Error,
-    endpoint::Settings,
     principal::{Client, User},
     response::{Reply, Token},
     scope::Scope,
@@ -18,7 +20,9 @@ pub struct Mint<'a> {
     pub context: Context<'a>,
     pub client: &'a Client,
     pub user: Option<&'a User>,
-    pub settings: &'a Settings,
+    pub settings: &'a TokenSettings,
+    /// `None` at a login, whose own endpoint is the origin.
+    pub origin: Option<Origin>,
     /// There is a refresh token if there are settings for one.
     pub refresh: Option<RefreshSettings>,
     pub family: Option<FamilyId>,
@@ -29,7 +33,7 @@ impl Mint<'_> {
     /// How long the family's record must last. A retry within the grace period gets fresh tokens
     /// without writing to the store, so that period is added.
     pub fn last_expiry(&self) -> Timestamp {
-        let access = self.settings.token.lifetime.end(self.now);
+        let access = self.settings.lifetime.end(self.now);
         self.refresh.map_or(access, |refresh| {
             access.max(refresh.lifetime.end(self.now)).plus(refresh.grace)
         })
@@ -44,12 +48,21 @@ impl Mint<'_> {
         generation: u32,
     ) -> Result<Reply, Error> {
         let Context { config, endpoint, platform, .. } = self.context;
-        let settings = &self.settings.token;
+        let settings = self.settings;
         let key =
             settings.key.as_ref().ok_or_else(|| Error::internal("there is no signing key"))?;
         let client = self.client.principal.name.as_str();
         let user = self.user.map(|user| user.principal.name.as_str());
         let expires_at = settings.lifetime.end(self.now);
+        let mut extras = Cow::Borrowed(&settings.claims);
+        if let Some(origin) = &self.origin {
+            extras.to_mut().insert(SINCE_CLAIM.into(), origin.since.seconds().into());
+        }
+        let is_ambiguous =
+            user.is_none_or(|user| user == client) && config.users.directory.get(client).is_some();
+        if is_ambiguous && settings.format == Format::Jwt {
+            extras.to_mut().insert(USER_CLAIM.into(), user.is_some().into());
+        }
         let claims = Claims {
             iss: config.issuer.as_str().into(),
             sub: user.unwrap_or(client).into(),
@@ -61,7 +74,7 @@ impl Mint<'_> {
             scope: scope.as_ref().map(|scope| scope.as_str().into()),
             tw_policy: endpoint.realm.policy.as_deref().map(Into::into),
             tw_family: self.family,
-            extras: Cow::Borrowed(&settings.claims),
+            extras,
         };
         let access_token = match settings.format {
             Format::Jwt => key.sign_jwt(claims, platform)?,
@@ -83,8 +96,10 @@ impl Mint<'_> {
                 issued_at: self.now,
                 expires_at: refresh.lifetime.end(self.now),
             };
+            let here = || Origin::new(&config.routes, endpoint, settings, self.now);
+            let contents = StoredRefresh::new(contents, self.origin.clone().unwrap_or_else(here));
             token.refresh_token = Some(key.seal(&contents, &config.issuer, platform)?.into());
         }
-        Ok(Reply::token(&self.settings.response, token, user))
+        Ok(Reply::token(&endpoint.settings(Some(self.client)).response, token, user))
     }
 }

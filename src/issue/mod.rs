@@ -3,17 +3,20 @@
 mod claims;
 mod login;
 mod mint;
+mod origin;
 mod refresh;
 mod rotation;
 
 use std::rc::Rc;
 
 pub use claims::{Audience, Claims, OpaqueToken, RESERVED_CLAIMS, RefreshToken};
+pub(crate) use claims::{SINCE_CLAIM, StoredRefresh, USER_CLAIM};
 use serde_json::{Map, Value};
 
 use crate::{Error, endpoint::grant, keys::Key, response::Reply, service::Context, time::Lifetime};
 
 /// The `token` settings in force.
+#[derive(Clone)]
 pub struct TokenSettings {
     pub format: Format,
     pub lifetime: Lifetime,

@@ -1,11 +1,17 @@
 //! The refresh grant (RFC 6749 §6). Whatever can refuse a request comes before the rotation, so a
 //! refusal does not use the token up.
 
-use super::{RefreshToken, mint::Mint, rotation::Rotation};
+use super::{
+    StoredRefresh,
+    mint::Mint,
+    origin::Origin,
+    rotation::{Rotation, Verdict},
+};
 use crate::{
     endpoint::grant,
     error::{Code, Error},
     keys,
+    platform::Incident,
     principal::Client,
     response::Reply,
     service::Context,
@@ -14,23 +20,33 @@ use crate::{
 pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Error> {
     let Context { config, endpoint, request, platform } = context;
     let now = platform.now();
-    let is_own = |token: &RefreshToken| {
-        token.policy == endpoint.realm.policy && token.client == client.principal.name
+    let is_own = |StoredRefresh { token, .. }: &StoredRefresh| {
+        token.policy == endpoint.realm.policy
+            && token.client == client.principal.name
+            && now < token.expires_at
     };
-    let token = keys::unseal(request.require("refresh_token")?, &config.keys, &config.issuer)
-        .filter(|token| is_own(token) && now < token.expires_at)
+    let stored = keys::unseal(request.require("refresh_token")?, &config.keys, &config.issuer)
+        .filter(|stored| is_own(stored) && client.principal.honours(stored.since()))
         .ok_or_else(invalid)?;
+    let (since, StoredRefresh { token, origin, .. }) = (stored.since(), stored);
 
     // Today's configuration decides, not that of the login.
     let current = |name: &String| {
-        config.users.directory.get(name).filter(|user| user.principal.may_enter(platform))
+        config
+            .users
+            .directory
+            .get(name)
+            .filter(|user| user.principal.may_enter(platform) && user.principal.honours(since))
     };
     let user = token.user.as_ref().map(|name| current(name).ok_or_else(invalid)).transpose()?;
     let first_grant = if user.is_some() { grant::PASSWORD } else { grant::CLIENT_CREDENTIALS };
     let settings = endpoint.settings(Some(client));
-    let refresh = settings
-        .token
-        .refresh_for(user.is_some())
+    // A token of version 1 does not say where it began, so its family begins here.
+    let origin =
+        origin.unwrap_or_else(|| Origin::new(&config.routes, endpoint, &settings.token, since));
+    let kept = origin.settings(&config.routes, endpoint, client);
+    let refresh = (settings.token.refresh_for(user.is_some()))
+        .and(kept.refresh_for(user.is_some()))
         .filter(|_| client.may_use(first_grant))
         .ok_or_else(invalid)?;
     if refresh.max_count.is_some_and(|max_count| token.generation >= max_count) {
@@ -43,8 +59,16 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         .decide_refresh(request.scope()?.as_ref(), token.scope.as_ref(), roles)
         .granted?;
 
-    let mint =
-        Mint { context, client, user, settings, refresh: Some(refresh), family: token.family, now };
+    let mint = Mint {
+        context,
+        client,
+        user,
+        settings: &kept,
+        origin: Some(origin),
+        refresh: Some(refresh),
+        family: token.family,
+        now,
+    };
     let reply =
         mint.reply(scope, token.scope, token.generation.checked_add(1).ok_or_else(invalid)?)?;
     let rotation = Rotation {
@@ -52,13 +76,23 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         grace: refresh.grace,
         expires_at: mint.last_expiry(),
     };
-    let accepted = match (context.session(now), token.family) {
-        (Some(session), Some(family)) => rotation.apply(session, family).await?,
-        (None, None) => true,
+    let (session, family) = match (context.session(now), token.family) {
+        (Some(session), Some(family)) => (session, family),
+        (None, None) => return Ok(reply),
         // The store has changed since, and a revoked token must not come back to life by that.
-        _ => false,
+        _ => return Err(invalid()),
     };
-    accepted.then_some(reply).ok_or_else(invalid)
+    match rotation.apply(session, family).await? {
+        Verdict::Accepted => {}
+        Verdict::AcceptedUnconfirmed => platform.report(Incident::UnconfirmedRotation),
+        Verdict::Refused => return Err(invalid()),
+        Verdict::Reused => {
+            platform.report(Incident::RefreshReuse { client: token.client, user: token.user });
+            session.end(family).await?;
+            return Err(invalid());
+        }
+    }
+    Ok(reply)
 }
 
 fn invalid() -> Error {

@@ -31,34 +31,49 @@ enum Use {
     Reuse,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    Accepted,
+    /// The client gets its token, so that a late write is true too. If the write is lost, the old
+    /// token works until it has been made again, or the new one is used.
+    AcceptedUnconfirmed,
+    /// The family has ended or expired, or the rotation went to another request.
+    Refused,
+    /// The token had been used, and the family must end.
+    Reused,
+}
+
 impl Rotation {
-    /// Whether the token is accepted.
-    pub async fn apply(&self, session: Session<'_>, family: FamilyId) -> Result<bool, Error> {
+    pub async fn apply(&self, session: Session<'_>, family: FamilyId) -> Result<Verdict, Error> {
         let mut races = 0;
         while races < MAX_RACES {
-            let Some(record) = session.read(family).await? else { return Ok(false) };
-            let claim = match self.classify(&record, session) {
-                Use::Retry => record,
-                Use::Reuse => return session.end(family).await.map(|()| false),
+            let Some(record) = session.read(family).await? else { return Ok(Verdict::Refused) };
+            let (claim, expires_at) = match self.classify(&record, session) {
+                Use::Retry => (record, record.expires_at),
+                Use::Reuse => return Ok(Verdict::Reused),
                 Use::InDoubt => {
                     session.wait().await?;
                     continue;
                 }
                 Use::First => {
-                    let claim = Record {
+                    let next = Record {
                         generation: self.generation.saturating_add(1),
                         rotated_at: session.now,
                         expires_at: self.expires_at.max(record.expires_at),
                         confirmed: session.timeout().is_none(),
                     };
-                    if !session.swap(family, record, claim).await? {
+                    let Some(claim) = session.claim(family, record, next).await? else {
                         races += 1;
                         continue;
-                    }
-                    claim
+                    };
+                    (claim, next.expires_at)
                 }
             };
-            return Ok(claim.confirmed || confirm(session.renewed(), family, claim).await);
+            if claim.confirmed {
+                return Ok(Verdict::Accepted);
+            }
+            let confirmed = Record { confirmed: true, expires_at, ..claim };
+            return Ok(confirm(session.renewed(), family, claim, confirmed).await);
         }
         Err(unavailable("other requests kept changing a token family"))
     }
@@ -86,16 +101,28 @@ impl Rotation {
     }
 }
 
-/// False only if the claim is known to be lost: the family was ended meanwhile, or a replica whose
-/// clock is ahead took the claim for lapsed. After an error the client gets its token, so that a
-/// late write is true too; if the write is lost, the old token works until the new one is used.
-async fn confirm(session: Session<'_>, family: FamilyId, claim: Record) -> bool {
-    if session.swap(family, claim, Record { confirmed: true, ..claim }).await != Ok(false) {
-        return true;
+async fn confirm(
+    session: Session<'_>,
+    family: FamilyId,
+    claim: Record,
+    confirmed: Record,
+) -> Verdict {
+    match session.swap(family, claim, confirmed).await {
+        Ok(true) => return Verdict::Accepted,
+        Ok(false) => {}
+        Err(_) => {
+            session.swap_later(family, claim, confirmed);
+            return Verdict::AcceptedUnconfirmed;
+        }
     }
     // A retry within the grace period may have confirmed it, and even used its token.
     let stands = |record: Record| {
         record.rotated_at == claim.rotated_at || record.generation > claim.generation
     };
-    session.read(family).await.map_or(true, |record| record.is_some_and(stands))
+    match session.read(family).await {
+        Ok(Some(record)) if stands(record) => Verdict::Accepted,
+        // The family was ended, or a replica whose clock is ahead took the claim for lapsed.
+        Ok(_) => Verdict::Refused,
+        Err(_) => Verdict::AcceptedUnconfirmed,
+    }
 }

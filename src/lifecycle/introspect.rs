@@ -5,9 +5,11 @@ use serde_json::{Map, Value, json};
 use super::Presented;
 use crate::{
     error::{Code, Error},
-    principal::Client,
+    issue::{SINCE_CLAIM, USER_CLAIM},
+    principal::{Client, Principal},
     response::Reply,
     service::Context,
+    time::Timestamp,
 };
 
 pub async fn introspect(context: Context<'_>) -> Result<Reply, Error> {
@@ -16,12 +18,12 @@ pub async fn introspect(context: Context<'_>) -> Result<Reply, Error> {
     if caller.is_public() {
         return Err(Code::InvalidClient.because("a public client cannot introspect"));
     }
-    let body = match Presented::open(
+    let body = match Presented::open_dated(
         context.request.require("token")?,
         context.config,
         context.platform,
     ) {
-        Some(token) if is_active(context, caller, &token).await? => {
+        Some((token, since)) if is_active(context, caller, &token, since).await? => {
             describe(&token, &context.config.issuer)
         }
         // RFC 7662 §2.2: no reason is given.
@@ -34,17 +36,15 @@ async fn is_active(
     context: Context<'_>,
     caller: &Client,
     token: &Presented,
+    since: Timestamp,
 ) -> Result<bool, Error> {
-    let Context { config, endpoint, request, platform } = context;
+    let Context { config, endpoint, platform, .. } = context;
     let (holder, now) = (token.holder(), platform.now());
-    let client = endpoint
-        .realm
-        .clients
-        .get(holder.client)
-        .filter(|client| client.principal.is_active(platform));
-    let is_current = |name| {
-        config.users.directory.get(name).is_some_and(|user| user.principal.is_active(platform))
-    };
+    let stands = |principal: &Principal| principal.is_active(platform) && principal.honours(since);
+    let client =
+        endpoint.realm.clients.get(holder.client).filter(|client| stands(&client.principal));
+    let is_current =
+        |name| config.users.directory.get(name).is_some_and(|user| stands(&user.principal));
     if !holder.is_open_to(caller, &endpoint.realm)
         || now >= holder.expires_at
         || client.is_none()
@@ -53,10 +53,9 @@ async fn is_active(
         return Ok(false);
     }
     // An API that looks only at `active` must not take a refresh token for an access token.
-    let asked_for_refresh = holder.client == caller.principal.name
-        || request.get("token_type_hint") == Some("refresh_token");
+    let is_own = holder.client == caller.principal.name;
     match (token, context.session(now), holder.family) {
-        (Presented::Refresh(_), ..) if !asked_for_refresh => Ok(false),
+        (Presented::Refresh(_), ..) if !is_own => Ok(false),
         (Presented::Refresh(token), Some(session), Some(family)) => {
             Ok(session.read(family).await?.is_some_and(|record| {
                 let never_answered =
@@ -97,6 +96,8 @@ fn describe(token: &Presented, issuer: &str) -> Value {
         .into_iter()
         .flatten()
         .map(|(name, value)| (name.as_str(), value.clone()));
-    let shown = members.chain(own).filter(|(name, value)| !value.is_null() && *name != "tw_family");
+    let shown = members.chain(own).filter(|(name, value)| {
+        !value.is_null() && !["tw_family", SINCE_CLAIM, USER_CLAIM].contains(name)
+    });
     shown.map(|(name, value)| (name.to_owned(), value)).collect::<Map<_, _>>().into()
 }

@@ -6,10 +6,11 @@ mod revoke;
 
 pub use introspect::introspect;
 pub use revoke::revoke;
+use serde_json::Value;
 
 use crate::{
     Config, Platform,
-    issue::{Claims, OpaqueToken, RefreshToken},
+    issue::{Claims, OpaqueToken, RefreshToken, SINCE_CLAIM, StoredRefresh, USER_CLAIM},
     keys,
     principal::{Client, Realm},
     store::FamilyId,
@@ -34,16 +35,35 @@ struct Holder<'a> {
 impl Presented {
     /// Every format names itself, so `token_type_hint` is not needed to find a token.
     pub fn open(token: &str, config: &Config, platform: &dyn Platform) -> Option<Self> {
+        Some(Self::open_dated(token, config, platform)?.0)
+    }
+
+    /// With the time of the login that it comes from.
+    fn open_dated(
+        token: &str,
+        config: &Config,
+        platform: &dyn Platform,
+    ) -> Option<(Self, Timestamp)> {
         let Config { keys, issuer, .. } = config;
         let jwt = || {
             let claims = keys::verify_jwt::<Claims>(token, keys, platform)
                 .filter(|claims| claims.iss == *issuer)?;
             let expires_at =
                 claims.exp.map_or(Timestamp::NEVER, |exp| Timestamp(exp.saturating_mul(1000)));
-            Some(OpaqueToken { has_user: claims.sub != claims.client_id, expires_at, claims })
+            // An earlier release's does not say, and is then held to the user's standing too.
+            let is_users = claims.extras.get(USER_CLAIM).and_then(Value::as_bool);
+            let has_namesake = || config.users.directory.get(&claims.sub).is_some();
+            let has_user = claims.sub != claims.client_id || is_users.unwrap_or_else(has_namesake);
+            Some(OpaqueToken { has_user, expires_at, claims })
         };
-        let refresh = keys::unseal(token, keys, issuer).map(Self::Refresh);
-        refresh.or_else(|| keys::unseal(token, keys, issuer).or_else(jwt).map(Self::Access))
+        if let Some(stored) = keys::unseal::<StoredRefresh>(token, keys, issuer) {
+            let since = stored.since();
+            return Some((Self::Refresh(stored.token), since));
+        }
+        let token: OpaqueToken = keys::unseal(token, keys, issuer).or_else(jwt)?;
+        let since = token.claims.extras.get(SINCE_CLAIM).and_then(Value::as_u64);
+        let since = Timestamp(since.unwrap_or(token.claims.iat).saturating_mul(1000));
+        Some((Self::Access(token), since))
     }
 
     fn holder(&self) -> Holder<'_> {

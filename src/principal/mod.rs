@@ -29,6 +29,8 @@ pub struct Principal {
     pub roles: Scope,
     pub enabled: bool,
     pub expires_at: Timestamp,
+    /// Its tokens from logins before this are dead.
+    pub(crate) revoked_before: Timestamp,
     /// Empty for any address.
     pub allowed_ips: Vec<IpNet>,
 }
@@ -36,6 +38,11 @@ pub struct Principal {
 impl Principal {
     pub fn is_active(&self, platform: &dyn Platform) -> bool {
         self.enabled && (self.expires_at == Timestamp::NEVER || platform.now() < self.expires_at)
+    }
+
+    /// Whether tokens from a login at this time still count.
+    pub(crate) fn honours(&self, since: Timestamp) -> bool {
+        since >= self.revoked_before
     }
 
     /// Active, and calling from an allowed address.

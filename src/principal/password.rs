@@ -59,6 +59,38 @@ impl PasswordHash {
         }
     }
 
+    /// Whether `text` is a hash of any common kind, usable here or not. None is shorter than 32
+    /// bytes, which spares a password that merely starts like one.
+    pub(crate) fn resembles_one(text: &[u8]) -> bool {
+        const STARTS: [&str; 23] = [
+            "$argon2",
+            "$2a$",
+            "$2b$",
+            "$2x$",
+            "$2y$",
+            "$scrypt$",
+            "$pbkdf2",
+            "$1$",
+            "$5$",
+            "$6$",
+            "$y$",
+            "$apr1$",
+            "pbkdf2_sha",
+            "pbkdf2:sha",
+            "scrypt$",
+            "scrypt:",
+            "argon2$",
+            "bcrypt$",
+            "bcrypt_sha256$",
+            "{bcrypt}",
+            "{argon2",
+            "{pbkdf2",
+            "{scrypt",
+        ];
+        let text = text.trim_ascii();
+        text.len() >= 32 && STARTS.iter().any(|start| text.starts_with(start.as_bytes()))
+    }
+
     pub(super) fn matches(&self, password: &str) -> bool {
         match &self.0 {
             Scheme::Argon2id(hash) => {

@@ -103,8 +103,9 @@ impl Rewrite {
         };
         // RFC 6749 §5.1: a server that says nothing granted what was asked.
         let Some(granted) = claimed.or(stated) else { return Ok(resolved.clone()) };
-        let allowed = resolved.as_ref().unwrap_or(Scope::EMPTY);
-        let is_excess = |name| !allowed.contains(name) && !self.always_granted.contains(name);
+        let is_allowed = resolved.as_ref().unwrap_or(Scope::EMPTY).lookup();
+        let is_tolerated = self.always_granted.lookup();
+        let is_excess = |name| !is_allowed(name) && !is_tolerated(name);
         if self.on_excess_scope == OnExcessScope::Withhold && granted.names().any(is_excess) {
             return Err(Error::withheld(
                 "its scope is wider than the policy allows (see upstream.always_granted)",

@@ -39,6 +39,13 @@ impl Store {
     pub fn session<'a>(&'a self, platform: &'a dyn Platform, now: Timestamp) -> Session<'a> {
         Session { store: self, platform, now }
     }
+
+    /// The work that belongs to no request. It ends at once if there is none, and otherwise never.
+    pub async fn keep_up(&self, platform: &dyn Platform) {
+        if let Self::Etcd(etcd) = self {
+            etcd.keep_up(self.session(platform, platform.now())).await;
+        }
+    }
 }
 
 impl Session<'_> {
@@ -64,14 +71,54 @@ impl Session<'_> {
     pub async fn swap(self, id: FamilyId, old: Record, new: Record) -> Result<bool, Error> {
         match self.store {
             Store::Memory(memory) => memory.swap(self, id, old, new),
-            Store::Etcd(etcd) => Box::pin(etcd.swap(self, id, old, new)).await,
+            Store::Etcd(etcd) => {
+                let lasts_until = Some(new.expires_at).filter(|until| *until > old.expires_at);
+                Box::pin(etcd.swap(self, id, old, new, lasts_until)).await
+            }
         }
+    }
+
+    /// Like [`Self::swap`], for a change that just one request may make. It gives what it wrote.
+    ///
+    /// etcd may get a write twice, and the second then finds what the first left. Another request's
+    /// claim of the same millisecond must not look like that, so each has a random later expiry.
+    pub(crate) async fn claim(
+        self,
+        id: FamilyId,
+        old: Record,
+        new: Record,
+    ) -> Result<Option<Record>, Error> {
+        let Store::Etcd(etcd) = self.store else {
+            return Ok(self.swap(id, old, new).await?.then_some(new));
+        };
+        let mark = u64::from(u32::from_be_bytes(self.platform.random()?) >> 12);
+        let marked = new.expires_at.0.checked_add(mark).unwrap_or(u64::MAX - mark);
+        let claim = Record { expires_at: Timestamp(marked), ..new };
+        Ok(Box::pin(etcd.swap(self, id, old, claim, Some(new.expires_at))).await?.then_some(claim))
+    }
+
+    /// Goes on trying a swap after the request has been answered.
+    pub(crate) fn swap_later(self, id: FamilyId, old: Record, new: Record) {
+        if let Store::Etcd(etcd) = self.store {
+            etcd.owe(id, old, new);
+        }
+    }
+
+    /// Whether this store can end the family. One of another type would be back with that type.
+    pub(crate) fn can_end(self, id: FamilyId) -> bool {
+        id.is_in_memory() || matches!(self.store, Store::Etcd(_))
     }
 
     pub async fn end(self, id: FamilyId) -> Result<(), Error> {
         match self.store {
             Store::Memory(memory) => memory.end(self, id),
-            Store::Etcd(etcd) => Box::pin(etcd.end(self, id)).await,
+            Store::Etcd(etcd) => {
+                // It began under the memory store, whose pages outlive a change of the type.
+                if id.is_in_memory() {
+                    Memory::new(etcd.prefix.clone(), 0, false).end(self, id)?;
+                }
+                Box::pin(etcd.end(self, id)).await
+            }
         }
     }
 

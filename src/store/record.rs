@@ -53,6 +53,19 @@ pub(super) fn unknown_format() -> Error {
     unavailable("the store holds a record in a format that this release cannot read")
 }
 
+impl FamilyId {
+    /// One bit is set, so that it cannot be taken for one of the memory store's.
+    pub(super) fn in_etcd(mut random: [u8; 16], attempt: u8) -> Self {
+        (random[1], random[15]) = (random[1] | 0x80, attempt);
+        Self(random)
+    }
+
+    /// Those start with the number of their page.
+    pub(super) fn is_in_memory(self) -> bool {
+        matches!(self.0, [0, 0, ..0x40, ..])
+    }
+}
+
 impl From<FamilyId> for String {
     fn from(id: FamilyId) -> Self {
         BASE64_URL_SAFE_NO_PAD.encode(id.0)

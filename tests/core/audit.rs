@@ -53,3 +53,23 @@ fn narrowing_is_judged_on_no_more_scopes_than_a_request_may_have() {
         assert_eq!(caller.was_narrowed(&delivery("a")), is_narrowed, "{requested}");
     }
 }
+
+#[test]
+fn a_form_with_the_wrong_separator_puts_no_secret_into_the_record() {
+    let (filter, delivery) = (rewriting(json!({"enforce_scope": false})), delivery("a"));
+    for form in
+        ["grant_type=password;", "client_id=x;", "grant_type=password&username=x;", "scope=a;"]
+    {
+        let body = format!("{form}client_secret=hunter2");
+        let (_, request) =
+            filter.read("/token", &[("content-type", FORM)], body.as_bytes()).unwrap();
+        let endpoint = filter.endpoint("/token");
+        let record = Caller::of(&request, endpoint).record(
+            &filter.config,
+            endpoint,
+            Outcome::Rewritten(&delivery),
+        );
+        let record = String::from_utf8(record).unwrap();
+        assert!(record.contains(";client_secret=?") && !record.contains("hunter2"), "{record}");
+    }
+}

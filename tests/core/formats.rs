@@ -2,7 +2,7 @@
 //! version gets a new file. The keys in them were made for these tests and protect nothing.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::{
     support::{Answer, Filter, load},
@@ -25,10 +25,27 @@ pub fn version_1() -> Vec<Value> {
     serde_json::from_str(include_str!("../fixtures/format-1.json")).unwrap()
 }
 
+/// Its refresh tokens say where their family began. The records are those of version 1.
+fn version_2() -> Vec<Value> {
+    serde_json::from_str(include_str!("../fixtures/format-2.json")).unwrap()
+}
+
 #[test]
-fn version_1_configurations_tokens_and_records_open_whole() {
-    let cases = version_1();
-    assert_eq!(cases.len(), 4);
+fn a_version_2_token_still_knows_the_endpoint_of_its_login() {
+    for mut case in version_2() {
+        let endpoints = case["configuration"]["endpoints"].as_array_mut().unwrap();
+        endpoints[0]["token"] = json!({"lifetime": "2h"});
+        endpoints.insert(0, json!({"path": "/other", "mode": "issue"}));
+        let token = case["current"]["refresh_token"].as_str().unwrap();
+        let form = format!("grant_type=refresh_token&refresh_token={token}");
+        assert_eq!(restored(&case).post("/other", "app", &form).1["expires_in"], 7200);
+    }
+}
+
+#[test]
+fn configurations_tokens_and_records_of_every_version_open_whole() {
+    let cases = [version_1(), version_2()].concat();
+    assert_eq!(cases.len(), 8);
     for case in cases {
         let filter = restored(&case);
         let [used, current] = ["used", "current"].map(|name| Answer(200, case[name].clone()));

@@ -1,7 +1,7 @@
 //! What must hold for any bytes at all. The seeded property tests and the fuzz targets share these.
 
 use serde_json::{Value, json};
-use tokenwright::{config, lifecycle::Presented};
+use tokenwright::{config, lifecycle::Presented, request::Request};
 
 use crate::support::{FORM, Filter, SECRET, rewriting, service, try_load};
 
@@ -35,13 +35,30 @@ pub fn request(data: &[u8]) -> bool {
         [(); 3].map(|()| String::from_utf8_lossy(lines.next().unwrap_or_default()));
     let headers = [("authorization", &*authorization), ("content-type", &*content_type)];
     let body = lines.next().unwrap_or_default();
-    let within_roles = |scope: &str| {
-        assert!(scope.split_whitespace().all(|name| ["a", "b"].contains(&name)), "{scope}")
+    let within_roles = |request: &Request, scope: Option<&str>| {
+        let roles: &[&str] = match (request.get("grant_type"), request.get("username")) {
+            (Some("password"), Some("ada")) => &["a"],
+            (Some("password"), _) => &[],
+            _ if request.client_ids().any(|id| id == "app")
+                || request.get("client_assertion").is_some() =>
+            {
+                &["a", "b"]
+            }
+            _ => &[],
+        };
+        assert!(
+            scope.unwrap_or_default().split_whitespace().all(|name| roles.contains(&name)),
+            "{scope:?}"
+        );
     };
     FRONT.with(|filter| {
         let _ = filter.config.routes.find(data, Vec::new);
         let issued = filter.send(&format!("/issue?{query}"), &headers, body);
-        within_roles(issued.1["scope"].as_str().unwrap_or_default());
+        let read =
+            filter.read(&format!("/rewrite?{query}"), &headers, body).map(|(_, request)| request);
+        if let Some(scope) = issued.1["scope"].as_str() {
+            within_roles(read.as_ref().unwrap(), Some(scope));
+        }
         let Ok(forwarded) = filter.forward(&format!("/rewrite?{query}"), &headers, body) else {
             return false;
         };
@@ -54,7 +71,7 @@ pub fn request(data: &[u8]) -> bool {
         let (_, reread) =
             filter.read("/rewrite", &[("content-type", FORM)], form.as_bytes()).unwrap();
         assert_eq!(reread.parameters.to_form(), form);
-        within_roles(reread.get("scope").unwrap_or_default());
+        within_roles(&read.unwrap(), reread.get("scope"));
         true
     })
 }

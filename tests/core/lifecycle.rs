@@ -76,9 +76,12 @@ fn an_api_cannot_take_a_refresh_token_for_an_access_token() {
     let login = filter.login("a");
     let token = login.text("refresh_token");
     assert!(!filter.is_active("api", token) && filter.is_active("app", token));
-    let hinted =
-        filter.post("/introspect", "api", &format!("token={token}&token_type_hint=refresh_token"));
-    assert_eq!((hinted.text("token_type"), hinted.1.get("aud")), ("refresh_token", None));
+    for hint in ["refresh_token", "access_token"] {
+        let form = format!("token={token}&token_type_hint={hint}");
+        assert_eq!(filter.post("/introspect", "api", &form).1, json!({"active": false}));
+        let own = filter.post("/introspect", "app", &form);
+        assert_eq!((own.text("token_type"), own.1.get("aud")), ("refresh_token", None));
+    }
     filter.refresh(&login, "");
     assert!(!filter.is_active("app", token));
 }

@@ -4,6 +4,7 @@
 mod audit;
 mod client_cases;
 mod configuration;
+mod families;
 mod formats;
 mod invariants;
 mod lifecycle;

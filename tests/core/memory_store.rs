@@ -54,3 +54,16 @@ fn a_change_of_capacity_loses_no_family() {
     large.config = filter(10, &["app"]).config;
     assert!(tokens.iter().all(|token| large.is_active("app", token.text("access_token"))));
 }
+
+#[test]
+fn a_client_that_can_start_no_family_takes_no_share() {
+    for api in [json!({"grants": []}), json!({"token": {"format": "jwt"}})] {
+        let mut config = service(json!({"store": {"capacity": 100}, "users": []}));
+        config["token"] = json!({"format": "opaque", "refresh": {}});
+        config["endpoints"] = json!([{"path": "/token", "mode": "issue"}]);
+        config["clients"] = json!([{"id": "app", "secret": SECRET}, api]);
+        (config["clients"][1]["id"], config["clients"][1]["secret"]) =
+            ("api".into(), SECRET.into());
+        assert_eq!(fill(&Filter::new(config), "app").len(), 100);
+    }
+}

@@ -12,7 +12,8 @@ fn mutate(target: &str, rounds: usize, invariant: fn(&[u8]) -> bool) {
         fs::read_dir(folder).unwrap().map(|it| fs::read(it.unwrap().path()).unwrap()).collect();
     seeds.sort();
     let mut random = Rng::with_seed(3);
-    let mut accepted = seeds.iter().filter(|seed| invariant(seed)).count();
+    assert!(seeds.iter().filter(|seed| invariant(seed)).count() > 0, "no seed is accepted");
+    let mut accepted = 0;
     for _ in 0..rounds {
         let mut data = random.choice(&seeds).unwrap().clone();
         for _ in 0..random.usize(1..3) {
@@ -25,7 +26,8 @@ fn mutate(target: &str, rounds: usize, invariant: fn(&[u8]) -> bool) {
         }
         accepted += usize::from(invariant(&data));
     }
-    assert!((1..rounds).contains(&accepted), "{accepted} of {rounds} were accepted");
+    // A run in which nearly every mutation is refused would check next to nothing.
+    assert!((rounds / 50..rounds).contains(&accepted), "{accepted} of {rounds} were accepted");
 }
 
 #[test]

@@ -38,6 +38,7 @@ pub fn try_load(text: &str) -> (Option<Config>, Report) {
     Config::load(text.as_bytes(), &|name| match name {
         "EMPTY" => Some(Vec::new()),
         "WITH_NEWLINE" => Some(format!("{SECRET}\r\n").into_bytes()),
+        "HASH" => bcrypt::hash(SECRET, 4).ok().map(String::into_bytes),
         _ => None,
     })
 }

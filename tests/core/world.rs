@@ -9,7 +9,7 @@ use std::{
 use serde_json::{Value, json};
 use tokenwright::{
     Error, Platform,
-    platform::{Call, CallReply, Later},
+    platform::{Call, CallReply, Incident, Later},
     time::Timestamp,
 };
 
@@ -29,6 +29,7 @@ pub struct World {
     pub faults: RefCell<VecDeque<Fault>>,
     /// What every foreign function returns.
     pub foreign_result: Option<Vec<u8>>,
+    pub incidents: RefCell<Vec<Incident>>,
     delayed: RefCell<Vec<Value>>,
     draws: Cell<u64>,
 }
@@ -40,6 +41,10 @@ pub enum Fault {
     AnswerLost,
     /// It times out, and is applied at `catch_up`.
     Delayed,
+    /// These three fail at once: not applied, applied, and applied at `catch_up`.
+    Refused,
+    CutOff,
+    CutOffAndDelayed,
     /// It works, but every family has been revoked just before.
     AfterRevocation,
     /// It works, but another replica has rewritten every record just before.
@@ -72,7 +77,11 @@ impl World {
         let key = request["key"].as_str().unwrap_or_default();
         match path {
             "/v3/lease/grant" => json!({"header": {}, "ID": "7"}),
-            "/v3/kv/txn" => json!({"header": {}, "succeeded": self.transact(request)}),
+            "/v3/kv/txn" => {
+                let succeeded = self.transact(request);
+                let found = self.serve("/v3/kv/range", &request["failure"][0]["request_range"]);
+                json!({"header": {}, "succeeded": succeeded, "responses": [{"response_range": found}]})
+            }
             "/v3/kv/deleterange" => {
                 json!({"header": {}, "deleted": self.etcd.borrow_mut().remove(key).iter().len()})
             }
@@ -133,6 +142,12 @@ impl Platform for World {
                 self.etcd.borrow_mut().values_mut().for_each(change);
                 served()
             }
+            Fault::Refused => Some((503, Vec::new())),
+            Fault::CutOff => served().and(Some((503, Vec::new()))),
+            Fault::CutOffAndDelayed => {
+                self.delayed.borrow_mut().push(request);
+                Some((503, Vec::new()))
+            }
             Fault::AnswerLost => {
                 self.serve(path, &request);
                 None
@@ -145,6 +160,10 @@ impl Platform for World {
         };
         self.advance(if answer.is_some() { 0 } else { call.timeout });
         Box::pin(async { answer })
+    }
+
+    fn report(&self, incident: Incident) {
+        self.incidents.borrow_mut().push(incident);
     }
 
     fn nap(&self) -> Later<'_, ()> {

@@ -150,6 +150,9 @@ impl<'a> Resolver<'a> {
             let settings = self.settings(&stack);
             if shapes_tokens && (client.is_some() || uses_defaults) {
                 self.warn_of_departures(&stack, &settings.response);
+                if mode_name == ModeName::Issue {
+                    self.warn_of_endless_jwts(&stack, &settings.token);
+                }
             }
             settings
         };

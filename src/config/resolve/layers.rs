@@ -9,7 +9,7 @@ use crate::{
         values::{DAY, MINUTE, OneOrMany},
     },
     endpoint::Settings,
-    issue::{Audience, RESERVED_CLAIMS, RefreshSettings, TokenSettings},
+    issue::{Audience, Format, RESERVED_CLAIMS, RefreshSettings, TokenSettings},
     scope::Policy,
     time::Lifetime,
 };
@@ -72,6 +72,16 @@ impl<'a> Resolver<'a> {
                 .unwrap_or_default(),
         };
         Settings { response: self.shape(stack), scope, token: self.token(stack) }
+    }
+
+    pub fn warn_of_endless_jwts(&mut self, stack: Stack, token: &TokenSettings) {
+        let source = stack.iter().find(|layer| layer.token.is_some_and(|it| it.lifetime.is_some()));
+        if let (Some(layer), Format::Jwt, Lifetime::Never) = (source, token.format, token.lifetime)
+        {
+            let message = "these JWTs have no exp, though RFC 9068 requires it, and a verifier that checks only \
+                           the signature takes them for ever; give them a lifetime, or make them opaque";
+            self.warn_once("never", format!("{}token.lifetime", layer.prefix), message);
+        }
     }
 
     fn token(&self, stack: Stack) -> TokenSettings {

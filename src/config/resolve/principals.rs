@@ -80,8 +80,14 @@ impl<'a> Resolver<'a> {
                 users.decoys.push(hash.clone());
                 users.decoy_key = digest(&[users.decoy_key.as_slice(), text].concat());
             }
-            let principal =
-                principal(name, &user.roles, user.enabled, user.expires_at, &user.allowed_ips);
+            let principal = principal(
+                name,
+                &user.roles,
+                user.enabled,
+                user.expires_at,
+                user.revoked_before,
+                &user.allowed_ips,
+            );
             if !users
                 .directory
                 .insert(name, User { principal, password: password.map(|(password, _)| password) })
@@ -138,6 +144,7 @@ impl<'a> Resolver<'a> {
                     &written.roles,
                     written.enabled,
                     written.expires_at,
+                    written.revoked_before,
                     &written.allowed_ips,
                 ),
                 credential: self.credential(written, needs_secret, &at),
@@ -245,6 +252,7 @@ fn principal(
     roles: &Option<Vec<Word>>,
     enabled: Option<bool>,
     expires_at: Option<Timestamp>,
+    revoked_before: Option<Timestamp>,
     allowed_ips: &Option<OneOrMany<IpNet>>,
 ) -> Principal {
     Principal {
@@ -252,6 +260,7 @@ fn principal(
         roles: roles.iter().flatten().map(|role| role.0.as_str()).collect(),
         enabled: enabled.unwrap_or(true),
         expires_at: expires_at.unwrap_or(Timestamp::NEVER),
+        revoked_before: revoked_before.unwrap_or_default(),
         allowed_ips: allowed_ips.as_ref().map(|ips| ips.as_slice().to_vec()).unwrap_or_default(),
     }
 }

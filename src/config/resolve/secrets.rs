@@ -3,6 +3,7 @@
 use super::Resolver;
 use crate::{
     config::{
+        file::PasswordForms,
         read::At,
         values::{ClientSecret, LiteralOr, PasswordSecret, Secret},
     },
@@ -19,11 +20,12 @@ impl Resolver<'_> {
 
     pub fn client_secret(&mut self, secret: &ClientSecret, at: &At) -> Option<Digest> {
         let form = match secret {
-            LiteralOr::Literal(text) => return Some(digest(text.as_bytes())),
+            LiteralOr::Literal(text) => return Some(self.plain_secret(text.as_bytes(), at)),
             LiteralOr::Form(form) => form,
         };
         let Some(hex) = &form.sha256 else {
-            return Some(digest(&self.variable(form.env.as_ref()?, at)?));
+            let value = self.variable(form.env.as_ref()?, at)?;
+            return Some(self.plain_secret(&value, at));
         };
         let given: Option<Digest> =
             base16ct::mixed::decode_vec(hex.trim()).ok().and_then(|it| it.try_into().ok());
@@ -41,21 +43,36 @@ impl Resolver<'_> {
 
     /// With the text of its hash, if it has one.
     pub fn password(&mut self, password: &PasswordSecret, at: &At) -> Option<(Password, Vec<u8>)> {
-        let plain = |bytes: &[u8]| Some((Password::Plain(digest(bytes)), Vec::new()));
-        let form = match password {
-            // Taken as a password, it would let in whoever can read the configuration.
-            LiteralOr::Literal(text) if PasswordHash::parse(text).is_ok() => {
-                self.report.error(at, "this is a hash, not a password; write {\"hash\": ...}");
-                return None;
+        let hash = match password {
+            LiteralOr::Literal(text) => return self.plain_password(text.as_bytes(), "...", at),
+            LiteralOr::Form(PasswordForms { hash: Some(hash), .. }) => hash,
+            LiteralOr::Form(form) => {
+                let value = self.variable(form.env.as_ref()?, at)?;
+                return self.plain_password(&value, "{\"env\": ...}", at);
             }
-            LiteralOr::Literal(text) => return plain(text.as_bytes()),
-            LiteralOr::Form(form) => form,
         };
-        let Some(hash) = &form.hash else { return plain(&self.variable(form.env.as_ref()?, at)?) };
         let text = self.secret(hash, &at.key("hash"))?;
         let hash = PasswordHash::parse(String::from_utf8_lossy(&text).trim());
         let hash = hash.map_err(|message| self.report.error(at.key("hash"), message)).ok()?;
         Some((Password::Hashed(hash), text))
+    }
+
+    fn plain_password(&mut self, text: &[u8], form: &str, at: &At) -> Option<(Password, Vec<u8>)> {
+        // Taken as a password, it would let in whoever can read it.
+        if PasswordHash::resembles_one(text) {
+            self.report
+                .error(at, format!("this is a hash, not a password; write {{\"hash\": {form}}}"));
+            return None;
+        }
+        Some((Password::Plain(digest(text)), Vec::new()))
+    }
+
+    fn plain_secret(&mut self, text: &[u8], at: &At) -> Digest {
+        if PasswordHash::resembles_one(text) {
+            let message = "this looks like a hash, but is taken as the secret itself; give the secret, or its {\"sha256\": ...}";
+            self.report.warn(at, message);
+        }
+        digest(text)
     }
 
     fn variable(&mut self, name: &str, at: &At) -> Option<Vec<u8>> {

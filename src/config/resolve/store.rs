@@ -8,9 +8,8 @@ use crate::{
         file::{self, StoreType},
         read::At,
     },
-    endpoint::{Mode, Routes},
+    endpoint::{Routes, grant},
     issue::Format,
-    service::Service,
     store::{Etcd, Login, Memory, Store},
 };
 
@@ -29,7 +28,11 @@ impl Resolver<'_> {
             StoreType::None => None,
             StoreType::Memory => {
                 let capacity = store.capacity.map_or(100_000, |capacity| capacity.0);
-                Some(Store::Memory(Memory::new(prefix, capacity, family_holders(routes) > 1)))
+                Some(Store::Memory(Memory::new(
+                    prefix,
+                    capacity,
+                    family_holders(routes, self.file.users.iter().flatten().next().is_some()) > 1,
+                )))
             }
             StoreType::Etcd => Some(Store::Etcd(self.etcd(store, prefix, &at))),
         }
@@ -99,14 +102,21 @@ impl Resolver<'_> {
 }
 
 /// How many clients can start a family.
-fn family_holders(routes: &Routes) -> usize {
+fn family_holders(routes: &Routes, has_users: bool) -> usize {
     let mut holders = HashSet::new();
-    for endpoint in
-        routes.endpoints().filter(|endpoint| matches!(endpoint.mode, Mode::Serve(Service::Issue)))
-    {
+    for endpoint in routes.endpoints().filter(|endpoint| endpoint.issues()) {
         for client in endpoint.realm.clients.all() {
             let token = &endpoint.settings(Some(client)).token;
-            if token.refresh.is_some() || token.format == Format::Opaque {
+            let starts_one = |grant, has_user| {
+                let refreshes =
+                    token.refresh_for(has_user).is_some() && client.may_use(grant::REFRESH_TOKEN);
+                endpoint.offers(grant)
+                    && client.may_use(grant)
+                    && (refreshes || token.format == Format::Opaque)
+            };
+            if starts_one(grant::CLIENT_CREDENTIALS, false)
+                || has_users && starts_one(grant::PASSWORD, true)
+            {
                 holders.insert((&endpoint.realm.policy, &client.principal.name));
             }
         }

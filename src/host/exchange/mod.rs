@@ -107,6 +107,10 @@ impl Exchange {
                 (step.watch_response(next, now), Flow::Pause)
             }
             Event::Served(result) => (step.served(present, result), Flow::Pause),
+            Event::Incident(incident) => {
+                step.note(incident);
+                (present, Flow::Pause)
+            }
             Event::Closed => (step.closed(present), Flow::Pause),
         };
         *state = next;

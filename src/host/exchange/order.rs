@@ -5,6 +5,7 @@ use std::{borrow::Cow, rc::Rc};
 use crate::{
     Error, Platform,
     endpoint::Endpoint,
+    platform::Incident,
     request::{Headers, Request},
     response::Reply,
     rewrite::Edit,
@@ -44,6 +45,8 @@ pub enum Event {
     Tick(Timestamp),
     /// The result of [`Order::Serve`].
     Served(Result<Reply, Error>),
+    /// Something happened on the way to that result.
+    Incident(Incident),
     /// The stream is gone, or Envoy is about to start it again for an internal redirect.
     Closed,
 }

@@ -8,19 +8,24 @@ use crate::{
     audit::Outcome,
     endpoint::Mode,
     error::Cause,
+    platform::Incident,
     response::{Reply, Unit},
     service::Service,
 };
 
 const NARROWED: &str = "scope_narrowed";
 const STORE_ERROR: &str = "store_error";
+const REUSE: &str = "refresh_reuse";
+const UNCONFIRMED: &str = "rotation_unconfirmed";
 const MILLISECONDS: &str = "unit_milliseconds";
 const SECONDS: &str = "unit_seconds";
 
 /// What an endpoint counts, apart from its refusals.
 pub fn counter_events(mode: &Mode) -> &'static [&'static str] {
     match mode {
-        Mode::Serve(Service::Issue) => &["issued", NARROWED, MILLISECONDS, SECONDS, STORE_ERROR],
+        Mode::Serve(Service::Issue) => {
+            &["issued", NARROWED, MILLISECONDS, SECONDS, STORE_ERROR, REUSE, UNCONFIRMED]
+        }
         Mode::Serve(Service::Introspect) => &["introspected", STORE_ERROR],
         Mode::Serve(Service::Revoke) => &["revoked", STORE_ERROR],
         Mode::Rewrite(_) => {
@@ -55,6 +60,23 @@ impl Step<'_> {
             (Mode::Serve(_), None) => self.record(Outcome::Introspected),
         }
         reply
+    }
+
+    pub(super) fn note(&mut self, incident: Incident) {
+        let (event, message) = match incident {
+            Incident::RefreshReuse { client, user } => {
+                let of_user = user.as_ref().map(|user| format!(" and the user {user:?}"));
+                let whose = format!("the client {client:?}{}", of_user.unwrap_or_default());
+                self.caller.reused_token_of(user);
+                (REUSE, format!("a used refresh token of {whose} came again, so it may be stolen; its family ends"))
+            }
+            Incident::UnconfirmedRotation => (
+                UNCONFIRMED,
+                "etcd did not confirm a rotation in time; the old refresh token works until it does".into(),
+            ),
+        };
+        self.out.push(Order::Count(self.endpoint.index, event));
+        self.out.push(Order::Log(format!("{}: {message}", self.endpoint.path)));
     }
 
     pub(super) fn record(&mut self, outcome: Outcome) {

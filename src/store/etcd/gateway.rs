@@ -7,12 +7,16 @@ use std::{
 
 use serde_json::{Value, json};
 
+use super::race::Pace;
 use crate::{
     Error,
     error::excerpt,
-    platform::Call,
+    platform::{Call, Later},
     store::{Session, unavailable},
 };
+
+/// For one call. A member that has restarted may not know a token that the others gave.
+const MAX_LOGINS: usize = 4;
 
 /// It holds a secret, so it has no `Debug`.
 pub struct Login {
@@ -21,29 +25,48 @@ pub struct Login {
 }
 
 pub struct Gateway {
-    cluster: String,
+    pub cluster: String,
     authority: String,
     login: Option<Login>,
-    token: RefCell<Option<String>>,
+    pass: RefCell<Pass>,
     /// etcd checks a password with bcrypt. If every waiting request logged in for itself, a burst
     /// would keep etcd too busy to answer any of them in time.
     logging_in: RefCell<Weak<()>>,
+    pace: Pace,
+    login_pace: Pace,
+}
+
+/// What calls show to etcd. It follows etcd's authentication as that is turned on and off.
+#[derive(Clone, PartialEq, Eq)]
+enum Pass {
+    Needed,
+    Token(String),
+    NotNeeded,
 }
 
 pub enum Failure {
     LeaseGone,
-    TokenStale,
+    /// etcd wants a token, or another one.
+    PassRefused(Error),
+    AuthenticationOff,
+    /// Another member may do better.
+    Member(Error),
     Other(Error),
 }
+
+/// Makes the request of each attempt, with a mark that comes back with its answer.
+pub type Requests<'a> = &'a dyn Fn() -> (u8, Value);
 
 impl Gateway {
     pub fn new(cluster: String, authority: String, login: Option<Login>) -> Self {
         Self {
             cluster,
             authority,
+            pass: RefCell::new(if login.is_some() { Pass::Needed } else { Pass::NotNeeded }),
             login,
-            token: RefCell::default(),
             logging_in: RefCell::default(),
+            pace: Pace::new(0),
+            login_pace: Pace::new(80),
         }
     }
 
@@ -53,37 +76,62 @@ impl Gateway {
         path: &str,
         body: &Value,
     ) -> Result<Value, Failure> {
-        for _ in 0..2 {
-            let token = self.token(session).await?;
-            match self.post(session, path, body, token.as_deref()).await {
-                // etcd's tokens expire, and do not outlive a restart.
-                Err(Failure::TokenStale) => {
-                    drop(self.token.borrow_mut().take_if(|own| Some(&*own) == token.as_ref()))
+        Ok(self.call_each(session, path, &|| (0, body.clone())).await?.1)
+    }
+
+    pub async fn call_each(
+        &self,
+        session: Session<'_>,
+        path: &str,
+        requests: Requests<'_>,
+    ) -> Result<(u8, Value), Failure> {
+        let mut logins = 0;
+        loop {
+            let pass = self.pass(session).await?;
+            let token = match &pass {
+                Pass::Token(token) => Some(token.as_str()),
+                Pass::Needed | Pass::NotNeeded => None,
+            };
+            let attempt = || -> Later<_> {
+                let (mark, body) = requests();
+                Box::pin(async move { Ok((mark, self.post(session, path, &body, token).await?)) })
+            };
+            match self.pace.race(session, &attempt).await {
+                // etcd's tokens expire, and do not outlive a restart or a change of its users.
+                Err(Failure::PassRefused(_)) if self.login.is_some() && logins < MAX_LOGINS => {
+                    logins += 1;
+                    if *self.pass.borrow() == pass {
+                        self.pass.replace(Pass::Needed);
+                    }
                 }
                 result => return result,
             }
         }
-        Err(Failure::TokenStale)
     }
 
-    async fn token(&self, session: Session<'_>) -> Result<Option<String>, Failure> {
-        let Some(login) = &self.login else { return Ok(None) };
-        while self.token.borrow().is_none() && self.logging_in.borrow().strong_count() > 0 {
+    async fn pass(&self, session: Session<'_>) -> Result<Pass, Failure> {
+        let is_needed = || *self.pass.borrow() == Pass::Needed;
+        while is_needed() && self.logging_in.borrow().strong_count() > 0 {
             session.wait().await?;
         }
-        if self.token.borrow().is_none() {
+        if let Some(login) = self.login.as_ref().filter(|_| is_needed()) {
             // The turn ends when this is dropped, even by a client that hangs up.
             let turn = Rc::new(());
             self.logging_in.replace(Rc::downgrade(&turn));
             let credentials = json!({"name": login.username, "password": login.password});
-            let answer = self.post(session, "/v3/auth/authenticate", &credentials, None).await;
+            let post = || -> Later<_> {
+                Box::pin(self.post(session, "/v3/auth/authenticate", &credentials, None))
+            };
+            let answer = match self.login_pace.race(session, &post).await {
+                Err(Failure::AuthenticationOff) => Value::Null,
+                answer => answer?,
+            };
             // It goes into a header.
             let is_sound = |token: &&str| token.bytes().all(|byte| byte.is_ascii_graphic());
-            self.token.replace(
-                answer?.get("token").and_then(Value::as_str).filter(is_sound).map(Into::into),
-            );
+            let token = answer.get("token").and_then(Value::as_str).filter(is_sound);
+            self.pass.replace(token.map_or(Pass::NotNeeded, |token| Pass::Token(token.into())));
         }
-        Ok(self.token.borrow().clone())
+        Ok(self.pass.borrow().clone())
     }
 
     async fn post(
@@ -107,11 +155,8 @@ impl Gateway {
             timeout: session.time_left()?,
         };
         let Some((status, body)) = session.platform.call(call).await else {
-            return Err(unavailable(format!(
-                "etcd cannot be reached through the cluster '{}'",
-                self.cluster
-            ))
-            .into());
+            let detail = format!("etcd cannot be reached through the cluster '{}'", self.cluster);
+            return Err(Failure::Member(unavailable(detail)));
         };
         let answer: Value = serde_json::from_slice(&body).unwrap_or_default();
         // Every answer has a header. A 200 without one came from some other server.
@@ -123,19 +168,22 @@ impl Gateway {
             .get("message")
             .and_then(Value::as_str)
             .filter(|text| text.contains("etcdserver: ") || text.starts_with("auth: "));
-        Err(match message {
-            Some(text) if text.contains("requested lease not found") => Failure::LeaseGone,
-            Some(text) if text.contains("invalid auth token") || text.contains("is old") => {
-                Failure::TokenStale
-            }
-            Some(text) => {
-                unavailable(format!("etcd refused: {}", excerpt(text).escape_debug())).into()
-            }
-            None => unavailable(format!(
+        let error = unavailable(match message {
+            Some(text) => format!("etcd refused: {}", excerpt(text).escape_debug()),
+            None => format!(
                 "the cluster '{}' gave status {status}, and no answer from etcd",
                 self.cluster
-            ))
-            .into(),
+            ),
+        });
+        let says = |words| message.is_some_and(|text| text.contains(words));
+        Err(match status {
+            _ if says("requested lease not found") => Failure::LeaseGone,
+            _ if says("authentication is not enabled") => Failure::AuthenticationOff,
+            _ if ["invalid auth token", "is old", "user name is empty"].into_iter().any(says) => {
+                Failure::PassRefused(error)
+            }
+            408 | 499.. => Failure::Member(error),
+            _ => Failure::Other(error),
         })
     }
 }
@@ -150,8 +198,8 @@ impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         match failure {
             Failure::LeaseGone => unavailable("etcd lost a lease that it had just granted"),
-            Failure::TokenStale => unavailable("etcd refused a token that it had just issued"),
-            Failure::Other(error) => error,
+            Failure::AuthenticationOff => unavailable("etcd's authentication is off"),
+            Failure::PassRefused(error) | Failure::Member(error) | Failure::Other(error) => error,
         }
     }
 }

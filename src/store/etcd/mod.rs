@@ -1,13 +1,19 @@
-//! The store in etcd: a key for each family, changed by transactions and expired by leases.
+//! The store in etcd: a key for each family, changed by transactions.
 
 mod gateway;
+mod race;
+mod sweep;
 
-use std::cell::RefCell;
+use std::{
+    cell::{Cell, RefCell},
+    collections::VecDeque,
+};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 pub use gateway::Login;
 use gateway::{Failure, Gateway};
 use serde_json::{Value, json};
+use sweep::Sweep;
 
 use super::{
     FamilyId, Record, Session,
@@ -20,11 +26,23 @@ use crate::{Error, time::Timestamp};
 const KEYS_PER_LEASE: u32 = 1000;
 const LEASES_KEPT: usize = 16;
 
+/// An election starts a lease afresh, so a longer one might never end. The sweep needs none.
+const LONGEST_LEASE: u64 = 24 * 3_600_000;
+
+/// Rotations that wait to be confirmed.
+const MAX_OWED: usize = 10_000;
+
+/// Milliseconds between two looks at the work that belongs to no request.
+const UPKEEP_PAUSE: u64 = 500;
+
 pub struct Etcd {
     pub timeout: u64,
-    prefix: String,
+    pub(super) prefix: String,
     gateway: Gateway,
     leases: RefCell<Vec<Lease>>,
+    /// Writes that are tried until etcd answers: a family, its record, and the next.
+    owed: RefCell<VecDeque<(FamilyId, Record, Record)>>,
+    sweep: Sweep,
 }
 
 /// Records that expire at about the same time share a lease, which saves a call for each. A lease
@@ -48,6 +66,8 @@ impl Etcd {
             prefix,
             gateway: Gateway::new(cluster, authority, login),
             leases: RefCell::default(),
+            owed: RefCell::default(),
+            sweep: Sweep::default(),
         }
     }
 
@@ -56,9 +76,20 @@ impl Etcd {
         session: Session<'_>,
         record: Record,
     ) -> Result<FamilyId, Error> {
-        let id = FamilyId(session.platform.random()?);
-        let created = self.put(session, id, None, record).await?;
-        created.then_some(id).ok_or_else(|| unavailable("etcd refused a new record"))
+        // Each attempt has an id of its own. One that etcd applied late could otherwise bring back a
+        // family that has been revoked meanwhile.
+        let (random, attempts) = (session.platform.random()?, Cell::new(0_u8));
+        let request = |lease: &Value| {
+            let attempt = attempts.replace(attempts.get().wrapping_add(1));
+            let key = self.key(FamilyId::in_etcd(random, attempt));
+            let compare =
+                json!({"key": key, "target": "CREATE", "result": "EQUAL", "create_revision": 0});
+            (attempt, transaction(&key, &compare, record, lease))
+        };
+        let (attempt, written) =
+            self.put(session, Some(record.expires_at), record, &request).await?;
+        let id = FamilyId::in_etcd(random, attempt);
+        written.then_some(id).ok_or_else(|| unavailable("etcd refused a new record"))
     }
 
     /// etcd's reads are linearizable by default, so a revocation shows on every replica at once.
@@ -69,21 +100,52 @@ impl Etcd {
     ) -> Result<Option<Record>, Error> {
         let found =
             self.gateway.call(session, "/v3/kv/range", &json!({"key": self.key(id)})).await?;
-        let Some(pair) = found.pointer("/kvs/0") else { return Ok(None) };
-        let bytes =
-            pair.get("value").and_then(|value| BASE64_STANDARD.decode(value.as_str()?).ok());
-        let record = bytes.and_then(|bytes| Record::from_bytes(bytes.strip_prefix(&[VERSION])?));
-        record.map(Some).ok_or_else(unknown_format)
+        found.pointer("/kvs/0").map(|pair| record_in(pair).ok_or_else(unknown_format)).transpose()
     }
 
+    /// `lasts_until` is for a record that needs another lease than it has.
     pub(super) async fn swap(
         &self,
         session: Session<'_>,
         id: FamilyId,
         old: Record,
         new: Record,
+        lasts_until: Option<Timestamp>,
     ) -> Result<bool, Error> {
-        self.put(session, id, Some(old), new).await
+        let key = self.key(id);
+        let compare =
+            json!({"key": key, "target": "VALUE", "result": "EQUAL", "value": value(old)});
+        let request = |lease: &Value| (0, transaction(&key, &compare, new, lease));
+        Ok(self.put(session, lasts_until, new, &request).await?.1)
+    }
+
+    pub(super) fn owe(&self, id: FamilyId, old: Record, new: Record) {
+        let mut owed = self.owed.borrow_mut();
+        if owed.len() < MAX_OWED {
+            owed.push_back((id, old, new));
+        }
+    }
+
+    /// Never ends.
+    pub(super) async fn keep_up(&self, session: Session<'_>) {
+        loop {
+            session.platform.sleep(UPKEEP_PAUSE).await;
+            while let Some(debt @ (id, old, new)) = self.next_owed() {
+                if self.swap(session.renewed(), id, old, new, None).await.is_err() {
+                    self.owed.borrow_mut().push_back(debt);
+                    break;
+                }
+            }
+            if let Err(Error { detail: Some(detail), .. }) =
+                self.sweep_if_due(session.renewed()).await
+            {
+                log::warn!("tokenwright: expired records cannot be deleted now: {detail}");
+            }
+        }
+    }
+
+    fn next_owed(&self) -> Option<(FamilyId, Record, Record)> {
+        self.owed.borrow_mut().pop_front()
     }
 
     pub(super) async fn end(&self, session: Session<'_>, id: FamilyId) -> Result<(), Error> {
@@ -91,43 +153,43 @@ impl Etcd {
         Ok(())
     }
 
-    /// Writes `new` if the key holds `old`, or for `None` if there is no such key.
+    /// Sends a transaction that writes `new`. It gives the mark of the attempt that was answered,
+    /// and whether the key holds `new`, which an earlier attempt may have written.
     async fn put(
         &self,
         session: Session<'_>,
-        id: FamilyId,
-        old: Option<Record>,
+        lasts_until: Option<Timestamp>,
         new: Record,
-    ) -> Result<bool, Error> {
-        let key = self.key(id);
-        let compare = match old {
-            Some(old) => {
-                json!({"key": key, "target": "VALUE", "result": "EQUAL", "value": value(old)})
-            }
-            None => {
-                json!({"key": key, "target": "CREATE", "result": "EQUAL", "create_revision": 0})
-            }
-        };
-        let keeps_lease = old.is_some_and(|old| old.expires_at == new.expires_at);
+        request: &dyn Fn(&Value) -> (u8, Value),
+    ) -> Result<(u8, bool), Error> {
         for _ in 0..2 {
-            let lease =
-                if keeps_lease { None } else { self.lease(session, new.expires_at).await? };
-            let lease = lease.as_deref().unwrap_or("0");
-            let put = json!({"key": key, "value": value(new), "lease": lease, "ignore_lease": keeps_lease});
-            let transaction = json!({"compare": [compare], "success": [{"request_put": put}]});
-            match self.gateway.call(session, "/v3/kv/txn", &transaction).await {
-                // It was revoked, or etcd was restored from a backup.
-                Err(Failure::LeaseGone) => self.leases.borrow_mut().clear(),
-                // The gateway leaves out a field that is false.
-                result => return Ok(result?.get("succeeded") == Some(&Value::Bool(true))),
-            }
+            let lease = match lasts_until {
+                Some(until) => {
+                    self.sweep.expect(until.plus(2 * self.timeout));
+                    json!(self.lease(session, until).await?.as_deref().unwrap_or("0"))
+                }
+                None => Value::Null,
+            };
+            let (mark, answer) =
+                match self.gateway.call_each(session, "/v3/kv/txn", &|| request(&lease)).await {
+                    // It was revoked, or etcd was restored from a backup.
+                    Err(Failure::LeaseGone) => {
+                        self.leases.borrow_mut().clear();
+                        continue;
+                    }
+                    result => result?,
+                };
+            // The gateway leaves out a field that is false.
+            let succeeded = answer.get("succeeded") == Some(&Value::Bool(true));
+            let found = answer.pointer("/responses/0/response_range/kvs/0").and_then(record_in);
+            return Ok((mark, succeeded || found == Some(new)));
         }
         Err(Failure::LeaseGone.into())
     }
 
-    /// One that lasts until `until`, and not much longer. `None` for a record that never expires.
+    /// One that lasts until `until`, and not much longer. `None` for a record that lives long.
     async fn lease(&self, session: Session<'_>, until: Timestamp) -> Result<Option<String>, Error> {
-        if until == Timestamp::NEVER {
+        if until.since(session.now) > LONGEST_LEASE {
             return Ok(None);
         }
         let slack = (until.since(session.now) / 10).clamp(1000, 3_600_000);
@@ -153,8 +215,28 @@ impl Etcd {
     }
 
     fn key(&self, id: FamilyId) -> String {
-        BASE64_STANDARD.encode(format!("{}family/{}", self.prefix, String::from(id)))
+        self.key_from(String::from(id).as_bytes())
     }
+
+    fn key_from(&self, rest: &[u8]) -> String {
+        BASE64_STANDARD.encode([self.families().as_bytes(), rest].concat())
+    }
+
+    fn families(&self) -> String {
+        format!("{}family/", self.prefix)
+    }
+}
+
+/// A null `lease` keeps the one that the key has.
+fn transaction(key: &str, compare: &Value, new: Record, lease: &Value) -> Value {
+    let put = json!({"key": key, "value": value(new), "lease": lease.as_str().unwrap_or("0"), "ignore_lease": lease.is_null()});
+    json!({"compare": [compare], "success": [{"request_put": put}], "failure": [{"request_range": {"key": key}}]})
+}
+
+/// `None` if the pair's value is in another format.
+fn record_in(pair: &Value) -> Option<Record> {
+    let bytes = BASE64_STANDARD.decode(pair.get("value")?.as_str()?).ok()?;
+    Record::from_bytes(bytes.strip_prefix(&[VERSION])?)
 }
 
 fn value(record: Record) -> String {

@@ -1,0 +1,26 @@
+//! The filter's own faults in the log. An outage fails every request in the same way, and one line
+//! a second says enough.
+
+use std::{cell::RefCell, collections::BTreeMap};
+
+use super::proxy::Proxy;
+use crate::{Platform, time::Timestamp};
+
+/// Different lines in one second.
+const MAX_LINES: usize = 100;
+
+/// The lines of the last second, with their times.
+#[derive(Default)]
+pub struct Faults(RefCell<BTreeMap<String, Timestamp>>);
+
+impl Faults {
+    pub fn log(&self, message: String) {
+        let now = Proxy.now();
+        let mut recent = self.0.borrow_mut();
+        recent.retain(|_, at| now.0.abs_diff(at.0) < 1000);
+        if recent.len() < MAX_LINES && !recent.contains_key(&message) {
+            log::error!("tokenwright: {message}");
+            recent.insert(message, now);
+        }
+    }
+}

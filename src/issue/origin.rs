@@ -1,0 +1,78 @@
+//! Where and when a family began. Its refreshes are held to that, at whichever path they are made.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Audience, Format, RefreshSettings, TokenSettings};
+use crate::{
+    endpoint::{Endpoint, Routes},
+    principal::Client,
+    time::{Lifetime, Timestamp},
+};
+
+/// Part of a stored format.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    /// See [`Routes::id_of`].
+    endpoint: String,
+    /// The time of the login.
+    pub since: Timestamp,
+    // The settings of that time, for when the endpoint is no longer in the configuration.
+    audience: Audience,
+    opaque: bool,
+    /// Both in milliseconds, and `None` for never.
+    lifetime: Option<u64>,
+    refresh_lifetime: Option<u64>,
+    max_count: Option<u32>,
+}
+
+impl Origin {
+    pub fn new(
+        routes: &Routes,
+        endpoint: &Endpoint,
+        token: &TokenSettings,
+        since: Timestamp,
+    ) -> Self {
+        Self {
+            endpoint: routes.id_of(endpoint).into(),
+            since,
+            audience: token.audience.clone(),
+            opaque: token.format == Format::Opaque,
+            lifetime: millis(token.lifetime),
+            refresh_lifetime: token.refresh.and_then(|refresh| millis(refresh.lifetime)),
+            max_count: token.refresh.and_then(|refresh| refresh.max_count),
+        }
+    }
+
+    /// Today's settings at the endpoint of the login, for a refresh at `present`. If that is gone,
+    /// the family keeps its audience and format, and gets the stricter of each limit.
+    pub fn settings(&self, routes: &Routes, present: &Endpoint, client: &Client) -> TokenSettings {
+        let is_alike =
+            |home: &&Endpoint| home.issues() && home.realm.policy == present.realm.policy;
+        if let Some(home) = routes.with_id(&self.endpoint).filter(is_alike) {
+            return home.settings(Some(client)).token.clone();
+        }
+        let today = &present.settings(Some(client)).token;
+        TokenSettings {
+            audience: self.audience.clone(),
+            format: if self.opaque { Format::Opaque } else { Format::Jwt },
+            lifetime: shorter(self.lifetime, today.lifetime),
+            refresh: today.refresh.map(|refresh| RefreshSettings {
+                lifetime: shorter(self.refresh_lifetime, refresh.lifetime),
+                max_count: self.max_count.into_iter().chain(refresh.max_count).min(),
+                ..refresh
+            }),
+            ..today.clone()
+        }
+    }
+}
+
+fn millis(lifetime: Lifetime) -> Option<u64> {
+    match lifetime {
+        Lifetime::Millis(millis) => Some(millis),
+        Lifetime::Never => None,
+    }
+}
+
+fn shorter(kept: Option<u64>, today: Lifetime) -> Lifetime {
+    kept.into_iter().chain(millis(today)).min().map_or(Lifetime::Never, Lifetime::Millis)
+}

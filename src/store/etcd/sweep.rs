@@ -1,0 +1,119 @@
+//! Deleting expired records.
+//!
+//! Leases alone cannot do it: every leader election starts them all afresh. So each proxy walks the
+//! keys a page at a time, quickly while it finds expired ones and rarely while it does not.
+
+use std::cell::{Cell, RefCell};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use serde_json::{Value, json};
+
+use super::{Etcd, record_in};
+use crate::{Error, store::Session, time::Timestamp};
+
+const PAGE: usize = 500;
+
+/// etcd's default limit is 128 operations in a transaction.
+const BATCH: usize = 100;
+
+/// Milliseconds between sweeps.
+const SHORTEST_REST: u64 = 2000;
+const LONGEST_REST: u64 = 60_000;
+
+/// etcd counts all keys of a range, so above this many it gets a sixty-fourth at a time.
+const LARGE: u64 = 10_000;
+
+/// A family's id is base64url, which lies between these.
+const FIRST: u8 = b'-';
+const PAST_LAST: u8 = b'z' + 1;
+
+#[derive(Default)]
+pub struct Sweep {
+    /// The rest of the key where the next page starts. Empty before the first sweep.
+    cursor: RefCell<Vec<u8>>,
+    is_large: Cell<bool>,
+    rest: Cell<u64>,
+    due: Cell<Option<Timestamp>>,
+}
+
+impl Sweep {
+    /// A record that expires before the next sweep brings that forward.
+    pub fn expect(&self, expired_by: Timestamp) {
+        self.due.set(self.due.get().map(|due| due.min(expired_by)));
+    }
+}
+
+impl Etcd {
+    pub(super) async fn sweep_if_due(&self, session: Session<'_>) -> Result<(), Error> {
+        let Sweep { rest, due, .. } = &self.sweep;
+        let at = due.get().unwrap_or(session.now.plus(SHORTEST_REST));
+        due.set(Some(at.min(session.now.plus(LONGEST_REST))));
+        // Without a clock, everything would seem to have expired.
+        if session.now < at || session.now == Timestamp::NEVER || !self.take_turn(session) {
+            return Ok(());
+        }
+        rest.set((2 * rest.get()).clamp(SHORTEST_REST, LONGEST_REST));
+        due.set(Some(session.now.plus(rest.get())));
+        // One that takes long gives way to confirmations, and is due again soon.
+        while session.renewed().now.since(session.now) < SHORTEST_REST {
+            let (seen, deleted) = self.sweep_page(session.renewed()).await?;
+            if deleted > 0 {
+                rest.set(0);
+                self.sweep.expect(session.now.plus(SHORTEST_REST));
+            }
+            let has_come_round = self.sweep.cursor.borrow().is_empty();
+            if deleted * 10 <= seen && (seen > 0 || has_come_round) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The workers of one proxy take turns, so that many workers are no more load than one.
+    fn take_turn(&self, session: Session) -> bool {
+        let key = format!("{}swept/{}", self.prefix, self.gateway.cluster);
+        let (last, revision) = session.platform.shared(&key);
+        let last = last.try_into().map_or(0, u64::from_be_bytes);
+        session.now.0.abs_diff(last) >= SHORTEST_REST
+            && session.platform.swap_shared(&key, &session.now.0.to_be_bytes(), revision)
+    }
+
+    /// How many records it saw, and how many of them it deleted.
+    async fn sweep_page(&self, session: Session<'_>) -> Result<(usize, usize), Error> {
+        let Sweep { cursor, is_large, .. } = &self.sweep;
+        let start = cursor.borrow().clone();
+        let first = start.first().copied().unwrap_or(FIRST);
+        let end = if is_large.get() { first.saturating_add(1) } else { PAST_LAST };
+        let range = json!({"key": self.key_from(&start), "range_end": self.key_from(&[end]), "limit": PAGE});
+        let page = self.gateway.call(session, "/v3/kv/range", &range).await?;
+        let pairs = page.get("kvs").and_then(Value::as_array).map_or(&[][..], Vec::as_slice);
+
+        let count = page.get("count").and_then(|count| count.as_str()?.parse::<u64>().ok());
+        let last = pairs.last().filter(|_| page.get("more") == Some(&Value::Bool(true)));
+        let last = last.and_then(|pair| BASE64_STANDARD.decode(pair.get("key")?.as_str()?).ok());
+        let next = match last.as_ref().and_then(|key| key.get(self.families().len()..)) {
+            Some(last) => [last, &[0]].concat(),
+            None if end < PAST_LAST => vec![end],
+            None => Vec::new(),
+        };
+        is_large.set(!next.is_empty() && (is_large.get() || count > Some(LARGE)));
+        cursor.replace(next);
+
+        // The margin is for a rotation that is under way, and for the replicas' clocks.
+        let has_expired = |pair: &&Value| {
+            record_in(pair).is_some_and(|record| record.expires_at.plus(self.timeout) < session.now)
+        };
+        let expired: Vec<&Value> = pairs.iter().filter(has_expired).collect();
+        for batch in expired.chunks(BATCH) {
+            let unchanged = batch.iter().map(|pair| {
+                json!({"key": pair.get("key"), "target": "VALUE", "result": "EQUAL", "value": pair.get("value")})
+            });
+            let deletes =
+                batch.iter().map(|pair| json!({"request_delete_range": {"key": pair.get("key")}}));
+            let transaction =
+                json!({"compare": Vec::from_iter(unchanged), "success": Vec::from_iter(deletes)});
+            self.gateway.call(session.renewed(), "/v3/kv/txn", &transaction).await?;
+        }
+        Ok((pairs.len(), expired.len()))
+    }
+}
