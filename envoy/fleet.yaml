@@ -63,6 +63,13 @@ static_resources:
         cluster_name: etcd
         endpoints:
           - lb_endpoints:
-              - endpoint:
-                  address:
-                    socket_address: { address: etcd, port_value: 2379 }
+              - endpoint: { address: { socket_address: { address: etcd-1, port_value: 2379 } } }
+              - endpoint: { address: { socket_address: { address: etcd-2, port_value: 2379 } } }
+              - endpoint: { address: { socket_address: { address: etcd-3, port_value: 2379 } } }
+      health_checks:
+        - http_health_check: { path: /health }
+          timeout: 2s
+          interval: 2s
+          no_traffic_interval: 2s
+          unhealthy_threshold: 1
+          healthy_threshold: 1

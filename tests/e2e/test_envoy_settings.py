@@ -23,7 +23,7 @@ from harness import (
     issuing,
     wasm_filter,
 )
-from harness.envoy import TYPES
+from harness.envoy import AUDIT_LOG, TYPES
 from harness.upstream import HANG_UP, grant_what_was_asked
 
 GRANT = "grant_type=client_credentials"
@@ -36,19 +36,8 @@ CONFIG = issuing(
         {"path": "/strict/token", "mode": "rewrite", "scope": {"on_mismatch": "strict"}},
     ],
 )
-AUDIT = {
-    "name": "stdout",
-    "typed_config": {
-        "@type": TYPES + "access_loggers.stream.v3.StdoutAccessLog",
-        "log_format": {
-            "text_format_source": {
-                "inline_string": "%FILTER_STATE(wasm.tokenwright.audit:PLAIN)%\n"
-            }
-        },
-    },
-}
 MANAGER = {
-    "access_log": [AUDIT],
+    "access_log": [AUDIT_LOG],
     "proxy_100_continue": True,
     "local_reply_config": {"body_format": {"json_format": {"message": "%LOCAL_REPLY_BODY%"}}},
     "delayed_close_timeout": "0.05s",

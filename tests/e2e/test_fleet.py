@@ -194,7 +194,7 @@ def test_a_client_that_hangs_up_during_the_login_to_etcd_holds_nobody_up():
         etcd.pause()
         with socket.create_connection(("127.0.0.1", envoy.port)) as impatient:
             impatient.sendall(raw_post("/token", form))
-            wait_for("cluster.etcd.upstream_rq_active: 1")
+            eventually(lambda: "cluster.etcd.upstream_rq_active: 0" not in envoy.admin("/stats"))
         wait_for("http.test.downstream_rq_active: 0")
         etcd.resume()
         assert envoy.token().status == 200
@@ -231,6 +231,8 @@ def test_the_fleets_compose_file(tmp_path):
         first = eventually(
             lambda: post(0, "token", "grant_type=client_credentials").get("refresh_token"), 60
         )
+        subprocess.run([*stack, "kill", "etcd-1"], cwd=ROOT, env=env, check=True)
+        eventually(lambda: post(1, "introspect", f"token={first}").get("active"), 60)
         second = post(1, "token", f"grant_type=refresh_token&refresh_token={first}")
         assert post(0, "revoke", f"token={second['refresh_token']}") == {}
         assert post(1, "introspect", f"token={second['access_token']}") == {"active": False}

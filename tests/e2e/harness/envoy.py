@@ -27,6 +27,17 @@ BUFFER = {
     "name": "buffer",
     "typed_config": {"@type": TYPES + "filters.http.buffer.v3.Buffer", "max_request_bytes": 65536},
 }
+AUDIT_LOG = {
+    "name": "stdout",
+    "typed_config": {
+        "@type": TYPES + "access_loggers.stream.v3.StdoutAccessLog",
+        "log_format": {
+            "text_format_source": {
+                "inline_string": "%FILTER_STATE(wasm.tokenwright.audit:PLAIN)%\n"
+            }
+        },
+    },
+}
 # Any of these in Envoy's log means that the module trapped.
 VM_FAILURE = re.compile(r"panicked|Function: proxy_\w+ failed|Uncaught RuntimeError")
 
@@ -95,7 +106,9 @@ def wasm_filter(config, holds=True, variables=()):
 
 
 def cluster(name, address, **protocol):
-    """`address` is a loopback port or a Unix socket."""
+    """`address` is a loopback port or a Unix socket, or the whole cluster."""
+    if isinstance(address, dict):
+        return address | {"name": name}
     where = {"pipe": {"path": str(address)}}
     if isinstance(address, int):
         where = {"socket_address": {"address": "127.0.0.1", "port_value": address}}
