@@ -15,6 +15,7 @@ use crate::{
     principal::Client,
     response::Reply,
     service::Context,
+    store::Debt,
 };
 
 pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Error> {
@@ -88,7 +89,7 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         Verdict::Refused => return Err(invalid()),
         Verdict::Reused => {
             platform.report(Incident::RefreshReuse { client: token.client, user: token.user });
-            session.end(family).await?;
+            session.end(family).await.inspect_err(|_| session.owe(family, Debt::End))?;
             return Err(invalid());
         }
     }

@@ -7,7 +7,7 @@
 
 use crate::{
     Error,
-    store::{FamilyId, Record, Session, unavailable},
+    store::{Debt, FamilyId, Record, Session, unavailable},
     time::Timestamp,
 };
 
@@ -111,7 +111,7 @@ async fn confirm(
         Ok(true) => return Verdict::Accepted,
         Ok(false) => {}
         Err(_) => {
-            session.swap_later(family, claim, confirmed);
+            session.owe(family, Debt::Swap { old: claim, new: confirmed });
             return Verdict::AcceptedUnconfirmed;
         }
     }

@@ -22,9 +22,9 @@ pub async fn revoke(context: Context<'_>) -> Result<Reply, Error> {
         return Err(Code::UnauthorizedClient.because("the token was issued to another client"));
     }
     match context.session(now).zip(holder.family) {
-        Some((session, family)) if !session.can_end(family) && now < holder.expires_at => Err(
-            unavailable("a token from an etcd store cannot be revoked while store.type is memory"),
-        ),
+        Some((session, family)) if !session.can_end(family) => Err(unavailable(
+            "a token from an etcd store cannot be revoked while store.type is memory",
+        )),
         // Even if this token has expired: logging out with a stale one ends the family all the same.
         Some((session, family)) => session.end(family).await.map(|()| done),
         None if now >= holder.expires_at => Ok(done),

@@ -5,6 +5,7 @@ mod etcd;
 mod memory;
 mod record;
 
+pub(crate) use etcd::Debt;
 pub use etcd::{Etcd, Login};
 pub use memory::Memory;
 pub use record::{FamilyId, Record};
@@ -97,10 +98,10 @@ impl Session<'_> {
         Ok(Box::pin(etcd.swap(self, id, old, claim, Some(new.expires_at))).await?.then_some(claim))
     }
 
-    /// Goes on trying a swap after the request has been answered.
-    pub(crate) fn swap_later(self, id: FamilyId, old: Record, new: Record) {
+    /// Goes on trying a write that failed.
+    pub(crate) fn owe(self, id: FamilyId, debt: Debt) {
         if let Store::Etcd(etcd) = self.store {
-            etcd.owe(id, old, new);
+            etcd.owe(id, debt);
         }
     }
 

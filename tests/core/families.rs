@@ -24,7 +24,9 @@ fn described(filter: &Filter, answer: &Answer) -> Value {
 #[test]
 fn revoked_before_ends_earlier_logins_even_if_they_were_refreshed_since() {
     for (format, list) in [("jwt", "users"), ("opaque", "users"), ("jwt", "clients")] {
-        let mut config = service(json!({"token": {"format": format, "refresh": {}}}));
+        let mut config = service(
+            json!({"token": {"format": format, "refresh": {}, "claims": {"tw_since": 4e9}}}),
+        );
         let mut filter = Filter::new(config.clone());
         filter.world.advance(9999);
         let early = filter.login("a");
@@ -86,8 +88,13 @@ fn no_acknowledged_revocation_is_undone_by_going_back_to_an_earlier_store() {
         let mut filter = Filter::new(service(json!({"store": first})));
         let login = filter.login("a");
         filter.reconfigure(service(json!({"store": second})));
-        let form = format!("token={}", login.text("refresh_token"));
-        assert_eq!(filter.post("/revoke", "app", &form).0, status);
+        filter.world.advance(3_600_000);
+        for field in ["access_token", "refresh_token"] {
+            assert_eq!(
+                filter.post("/revoke", "app", &format!("token={}", login.text(field))).0,
+                status
+            );
+        }
         filter.reconfigure(service(json!({"store": first})));
         assert_eq!(filter.refresh(&login, "").0 == 200, status != 200);
     }

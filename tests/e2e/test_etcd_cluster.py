@@ -43,6 +43,28 @@ def test_with_any_one_member_down_every_login_and_refresh_succeeds(etcd, checks_
         assert envoy.counter("token.rotation_unconfirmed") == 0
 
 
+def test_a_stall_does_not_make_calls_wait_for_a_silent_member_afterwards(etcd):
+    leader = etcd.leader()
+    silent, other = (it for it in etcd.members if it is not leader)
+    config = CONFIG | {"store": STORE | {"timeout": "4s"}}
+    with (
+        Envoy(config, clusters={"etcd": etcd.envoy_cluster(False)}) as envoy,
+        ThreadPoolExecutor(8) as pool,
+    ):
+
+        def logins(count):
+            return collections.Counter(
+                pool.map(lambda _: envoy.token(user="ada").status, range(count))
+            )
+
+        with etcd.without(silent, "pause"):
+            other.pause()
+            threading.Timer(1.5, other.resume).start()
+            logins(8)
+            etcd.leader([leader, other])
+            assert logins(100) == {200: 100}
+
+
 @dataclass
 class Family:
     """What one login's owner saw. Each use is a token's generation, its start, end and status."""
@@ -226,6 +248,13 @@ def test_an_unconfirmed_rotation_is_reported_and_made_good_and_so_is_reuse(tmp_p
             reuse, junk = map(json.loads, re.findall(r'\{.*"invalid_grant".*', envoy.log))
             assert (reuse["refresh_reuse"], reuse["user"]) == (True, "ada")
             assert "refresh_reuse" not in junk
+
+            used = envoy.token(user="ada").json["refresh_token"]
+            assert envoy.refresh(used).status == 200
+            relay.loses = lambda seen: seen.target.endswith("deleterange")
+            assert envoy.refresh(used).status == 503
+            relay.loses = lambda _: False
+            eventually(lambda: not etcd.records("test/"))
 
 
 def test_two_endpoints_that_fail_in_turn_log_a_line_a_second_each():

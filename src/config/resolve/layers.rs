@@ -9,7 +9,9 @@ use crate::{
         values::{DAY, MINUTE, OneOrMany},
     },
     endpoint::Settings,
-    issue::{Audience, Format, RESERVED_CLAIMS, RefreshSettings, TokenSettings},
+    issue::{
+        Audience, Format, RESERVED_CLAIMS, RefreshSettings, SINCE_CLAIM, TokenSettings, USER_CLAIM,
+    },
     scope::Policy,
     time::Lifetime,
 };
@@ -87,7 +89,11 @@ impl<'a> Resolver<'a> {
     fn token(&self, stack: Stack) -> TokenSettings {
         let tokens = || stack.iter().filter_map(|layer| layer.token);
         let key_id = tokens().find_map(|token| token.key.as_ref());
-        let claims = tokens().rev().filter_map(|token| token.claims.as_ref()).flatten();
+        let claims = tokens()
+            .rev()
+            .filter_map(|token| token.claims.as_ref())
+            .flatten()
+            .filter(|(name, _)| !is_own_claim(name));
         TokenSettings {
             format: tokens().find_map(|token| token.format).unwrap_or_default(),
             refresh: refresh(stack),
@@ -119,12 +125,23 @@ impl<'a> Resolver<'a> {
             }
         }
         for name in token.claims.iter().flat_map(|claims| claims.keys()) {
+            if is_own_claim(name) {
+                self.report.warn(
+                    at.key("claims").key(name),
+                    "this has no effect, since the filter sets this claim",
+                );
+            }
             if RESERVED_CLAIMS.contains(&name.as_str()) {
                 self.report
                     .error(at.key("claims").key(name), "this claim is reserved; use another name");
             }
         }
     }
+}
+
+/// Released configurations may have these, so they cannot be refused as reserved.
+fn is_own_claim(name: &str) -> bool {
+    [SINCE_CLAIM, USER_CLAIM].contains(&name)
 }
 
 fn refresh(stack: Stack) -> Option<RefreshSettings> {

@@ -29,7 +29,7 @@ const LEASES_KEPT: usize = 16;
 /// An election starts a lease afresh, so a longer one might never end. The sweep needs none.
 const LONGEST_LEASE: u64 = 24 * 3_600_000;
 
-/// Rotations that wait to be confirmed.
+/// For each worker.
 const MAX_OWED: usize = 10_000;
 
 /// Milliseconds between two looks at the work that belongs to no request.
@@ -38,11 +38,17 @@ const UPKEEP_PAUSE: u64 = 500;
 pub struct Etcd {
     pub timeout: u64,
     pub(super) prefix: String,
-    gateway: Gateway,
+    gateway: Box<Gateway>,
     leases: RefCell<Vec<Lease>>,
-    /// Writes that are tried until etcd answers: a family, its record, and the next.
-    owed: RefCell<VecDeque<(FamilyId, Record, Record)>>,
+    owed: RefCell<VecDeque<(FamilyId, Debt)>>,
     sweep: Sweep,
+}
+
+/// A write that is tried until etcd answers, after its request has ended.
+#[derive(Clone, Copy)]
+pub(crate) enum Debt {
+    Swap { old: Record, new: Record },
+    End,
 }
 
 /// Records that expire at about the same time share a lease, which saves a call for each. A lease
@@ -64,7 +70,7 @@ impl Etcd {
         Self {
             timeout,
             prefix,
-            gateway: Gateway::new(cluster, authority, login),
+            gateway: Box::new(Gateway::new(cluster, authority, login)),
             leases: RefCell::default(),
             owed: RefCell::default(),
             sweep: Sweep::default(),
@@ -119,10 +125,10 @@ impl Etcd {
         Ok(self.put(session, lasts_until, new, &request).await?.1)
     }
 
-    pub(super) fn owe(&self, id: FamilyId, old: Record, new: Record) {
+    pub(super) fn owe(&self, id: FamilyId, debt: Debt) {
         let mut owed = self.owed.borrow_mut();
         if owed.len() < MAX_OWED {
-            owed.push_back((id, old, new));
+            owed.push_back((id, debt));
         }
     }
 
@@ -130,9 +136,15 @@ impl Etcd {
     pub(super) async fn keep_up(&self, session: Session<'_>) {
         loop {
             session.platform.sleep(UPKEEP_PAUSE).await;
-            while let Some(debt @ (id, old, new)) = self.next_owed() {
-                if self.swap(session.renewed(), id, old, new, None).await.is_err() {
-                    self.owed.borrow_mut().push_back(debt);
+            while let Some((id, debt)) = self.next_owed() {
+                let paid = match debt {
+                    Debt::Swap { old, new } => {
+                        self.swap(session.renewed(), id, old, new, None).await.map(drop)
+                    }
+                    Debt::End => self.end(session.renewed(), id).await,
+                };
+                if paid.is_err() {
+                    self.owe(id, debt);
                     break;
                 }
             }
@@ -144,7 +156,7 @@ impl Etcd {
         }
     }
 
-    fn next_owed(&self) -> Option<(FamilyId, Record, Record)> {
+    fn next_owed(&self) -> Option<(FamilyId, Debt)> {
         self.owed.borrow_mut().pop_front()
     }
 

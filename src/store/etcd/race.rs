@@ -29,6 +29,8 @@ impl Pace {
         attempt: &dyn Fn() -> Later<'a, Result<T, Failure>>,
     ) -> Result<T, Failure> {
         let platform = session.platform;
+        // A stall must not leave the pace so slow that a silent member gets no rival in time.
+        let most_patience = session.timeout().unwrap_or(0) / 16;
         let mut running = Vec::new();
         let (mut made, mut alarm) = (0_u32, None::<Later<()>>);
         let mut is_time = true;
@@ -38,7 +40,7 @@ impl Pace {
                     running.push((platform.now(), attempt()));
                     made += 1;
                     // The later ones spread out, to outlast an election.
-                    let patience = (3 * self.0.get()).max(LEAST_PATIENCE)
+                    let patience = (3 * self.0.get()).min(most_patience).max(LEAST_PATIENCE)
                         * u64::from(made.saturating_sub(4).max(1));
                     alarm = (made < ATTEMPTS).then(|| platform.sleep(patience));
                 }
