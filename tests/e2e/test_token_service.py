@@ -41,7 +41,11 @@ def test_a_token_is_refreshed_introspected_and_revoked(gateway):
         "X-IssuedAt",
         "X-ExpiresAt",
     ]
-    assert third["expires_in"] == 3600 and "." not in third["access_token"] + third["again"]
+    # The path shapes the response, but the family keeps the format of its login.
+    assert (
+        third["expires_in"] == 3600 and "." in third["access_token"] and "." not in third["again"]
+    )
+    assert "." not in gateway.token("/opaque").json["access_token"]
     scopes = [
         gateway.post("/introspect", {"token": it["access_token"]}).json["scope"]
         for it in (second, third)
@@ -146,11 +150,7 @@ def test_the_configuration_for_apinizer_users_keeps_their_paths_working():
                 ]
                 assert (body["expires_in"], body["access_token"].count(".")) == (3_600_000, dots)
                 assert envoy.token(path, "read", client=client, user="ada").status == 200
-                again = envoy.refresh(
-                    body["refresh_token"],
-                    path=path + ("/regenerate" if dots else ""),
-                    client=client,
-                )
+                again = envoy.refresh(body["refresh_token"], path=path, client=client)
                 form = {"token": again.json["access_token"]}
                 assert envoy.post(f"/{realm}/introspect", form, client=client).json["active"]
                 assert envoy.post(f"/{realm}/revoke", form, client=client).status == 200
@@ -158,4 +158,13 @@ def test_the_configuration_for_apinizer_users_keeps_their_paths_working():
             f"?grant_type=password&client_id=kiosk&client_secret=-&username=ada&password={SECRET}"
         )
         assert envoy.send("GET", "/credential/jwt" + query).status == 200
+        dash = {"grant_type": "password", "client_id": "orders-app", "client_secret": "-"}
+        assert (
+            envoy.post("/auth/token", dash | {"username": "ada", "password": SECRET}, None).status
+            == 200
+        )
+        for realm in ("auth", "credential"):
+            metadata = envoy.send("GET", f"/{realm}/.well-known/openid-configuration").json
+            assert metadata["token_endpoint"].endswith(f"/{realm}/token")
+            assert envoy.send("GET", f"/{realm}/.well-known/jwks.json").json["keys"]
         assert envoy.token("/auth/jwt", client="billing").status == 401
