@@ -33,6 +33,8 @@ pub enum Outcome<'a> {
     Introspected,
     Revoked,
     UpstreamError,
+    /// A success that is no token response went on as it came.
+    Passed,
     Refused(&'a Error),
 }
 
@@ -53,6 +55,7 @@ impl Outcome<'_> {
             Self::Rewritten(_) => "rewritten",
             Self::Introspected => "introspected",
             Self::Revoked => "revoked",
+            Self::Passed => "passed",
             Self::UpstreamError => "upstream_error",
             Self::Refused(error) if error.cause == Cause::Withheld => "withheld",
             Self::Refused(error) => error.code.as_str(),
@@ -86,7 +89,7 @@ impl Caller {
     }
 
     /// The request presented a refresh token that had been used. `user` is that token's.
-    pub(crate) fn reused_token_of(&mut self, user: Option<String>) {
+    pub fn reused_token_of(&mut self, user: Option<String>) {
         (self.user, self.reused_token) = (user, true);
     }
 

@@ -9,13 +9,13 @@ use super::{
     Report,
     read::{self, At, Read, section},
     values::{
-        ClientSecret, MINUTE, Millis, OneOrMany, PasswordSecret, Secret, Separator, Switch, UpTo,
-        Word,
+        ClientSecret, KeySecret, MINUTE, Millis, OneOrMany, PasswordSecret, Secret, Separator,
+        Switch, UpTo, Word,
     },
 };
 use crate::{
     issue::Format,
-    keys::Algorithm,
+    keys::{Algorithm, JwtType},
     response::Unit,
     rewrite::{OnExcessScope, RequestFormat, UpstreamUnit},
     scope::{OnMismatch, WhenNotRequested},
@@ -126,6 +126,10 @@ section! {
         on_excess_scope: OnExcessScope,
         /// How a JSON request goes on: as a form, or as it was sent. Default: form.
         request_format: RequestFormat,
+        /// A username in another letter case gets the listed user's policy and name. Default: false.
+        ignore_username_case: bool,
+        /// With false, it is never sent a scope. Default: true.
+        accepts_scope: bool,
         /// The largest response, in bytes after inflation. Default: 262144.
         max_body: BodySize,
         /// How long a response's body may take to follow its headers. Default: 10s.
@@ -153,6 +157,11 @@ section! {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum KeyEncoding {
+    Base64,
+}
+
 section! {
     /// A signing key.
     Key requires ["id", "algorithm", "key"] {
@@ -160,8 +169,10 @@ section! {
         id: String,
         /// Its JWS algorithm.
         algorithm: Algorithm,
-        /// A private key in PEM, or an HMAC secret at least as long as the hash.
-        key: Secret,
+        /// A private key in PEM or as a JWK, or an HMAC secret at least as long as the hash.
+        key: KeySecret,
+        /// base64: the key is base64 or base64url of the secret, or of the PEM.
+        encoding: KeyEncoding,
     }
 }
 
@@ -332,6 +343,10 @@ section! {
         lifetime: Lifetime,
         /// Its `aud`. Default: the issuer.
         audience: OneOrMany<String>,
+        /// The audiences that a request may ask for with `resource` or `audience`.
+        resources: OneOrMany<String>,
+        /// A JWT's `typ`. Default: at+jwt.
+        typ: JwtType,
         /// The id of the key to use. Default: the first.
         key: String,
         /// Fixed claims to add.

@@ -161,8 +161,19 @@ pub fn word(value: Value, words: &[&str], at: &At, report: &mut Report) -> Optio
         return expected(&format!("one of: {}", words.join(", ")), &value, at, report);
     };
     let spelt = given.trim().replace('-', "_");
-    (words.iter().position(|word| word.eq_ignore_ascii_case(&spelt)))
-        .or_else(|| refuse(at, report, format!("unknown value; {}", suggest(&given, words))))
+    (words.iter().position(|word| word.eq_ignore_ascii_case(&spelt))).or_else(|| {
+        // These are no slips, so the nearest word would be bad advice.
+        let is_real = |real: &&str| real.eq_ignore_ascii_case(&spelt) && words.contains(&"RS256");
+        let message = match ["PS256", "PS384", "PS512", "ES256K", "Ed448"].into_iter().find(is_real)
+        {
+            Some(real) => format!(
+                "{real} is not supported; use one of: {}. An RSA key can sign as RS256",
+                words.join(", ")
+            ),
+            None => format!("unknown value; {}", suggest(&given, words)),
+        };
+        refuse(at, report, message)
+    })
 }
 
 pub fn object_schema(
@@ -202,6 +213,9 @@ impl Read for String {
                 refuse(at, report, "this is blank; give it a value")
             }
             Value::String(text) => Some(text),
+            Value::Number(_) | Value::Bool(_) => {
+                expected("a string, in quotes: quote it", &value, at, report)
+            }
             _ => expected("a string, in quotes", &value, at, report),
         }
     }

@@ -7,12 +7,13 @@ use serde_json::{Value, json};
 
 use super::{
     Report,
-    file::{ClientSecretForms, FromEnvironment, ModeName, PasswordForms, StoreType},
+    file::{ClientSecretForms, FromEnvironment, KeyEncoding, ModeName, PasswordForms, StoreType},
+    parse,
     read::{self, At, Read, choice, expected, refuse},
 };
 use crate::{
     issue::Format,
-    keys::Algorithm,
+    keys::{Algorithm, JwtType},
     response::Unit,
     rewrite::{OnExcessScope, RequestFormat, UpstreamUnit},
     scope::{OnMismatch, WhenNotRequested},
@@ -24,6 +25,8 @@ choice!(ModeName {
     "jwks" => Jwks, "metadata" => Metadata,
 });
 choice!(Format { "jwt" => Jwt, "opaque" => Opaque, });
+choice!(JwtType { "at+jwt" => AtJwt, "JWT" => Jwt, });
+choice!(KeyEncoding { "base64" => Base64, });
 choice!(StoreType { "memory" => Memory, "etcd" => Etcd, "none" => None, });
 choice!(Unit { "milliseconds" => Milliseconds, "seconds" => Seconds, });
 choice!(OnMismatch { "strict" => Strict, "lenient" => Lenient, "ignore_request" => IgnoreRequest, });
@@ -50,6 +53,9 @@ pub struct UpTo<const MAX: u32>(pub u32);
 impl<const MAX: u32> Read for UpTo<MAX> {
     fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
         let wanted = || format!("a whole number from 1 to {MAX}");
+        // Helm quotes numbers, and writes large ones as 1e+06.
+        let quoted = value.as_str().and_then(|text| parse(text.as_bytes()).ok());
+        let value = quoted.filter(Value::is_number).unwrap_or(value);
         match value.as_u64().and_then(|number| u32::try_from(number).ok()) {
             Some(number) if (1..=MAX).contains(&number) => Some(Self(number)),
             _ if value.is_number() => {
@@ -60,7 +66,7 @@ impl<const MAX: u32> Read for UpTo<MAX> {
     }
 
     fn schema() -> Value {
-        json!({"type": "integer", "minimum": 1, "maximum": MAX})
+        json!({"type": ["integer", "string"], "minimum": 1, "maximum": MAX, "pattern": "^[0-9][0-9.e+]*$"})
     }
 }
 
@@ -117,8 +123,9 @@ impl Read for Lifetime {
 
 impl Read for Timestamp {
     fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
-        let time =
-            value.as_str().and_then(|text| chrono::DateTime::parse_from_rfc3339(text.trim()).ok());
+        let time = value
+            .as_str()
+            .and_then(|text| chrono::DateTime::parse_from_rfc3339(&with_rfc_3339_zone(text)).ok());
         time.map(|time| Self(time.timestamp_millis().try_into().unwrap_or(0))).or_else(|| {
             refuse(
                 at,
@@ -131,6 +138,19 @@ impl Read for Timestamp {
     fn schema() -> Value {
         json!({"type": "string", "format": "date-time"})
     }
+}
+
+/// `date`, Java, PostgreSQL and Go each write a zone in a way of their own.
+fn with_rfc_3339_zone(time: &str) -> String {
+    let time = time.trim();
+    let signed = time
+        .rfind(['+', '-'])
+        .filter(|at| *at > "2030-01-31".len())
+        .and_then(|at| time.split_at_checked(at));
+    let Some((local, zone)) = signed else { return time.replace(" UTC", "Z").replace(" GMT", "Z") };
+    let offset = zone.split([' ', '[']).next().unwrap_or(zone).replace(':', "");
+    let (hours, minutes) = offset.split_at_checked(3).unwrap_or((&offset, ""));
+    format!("{}{hours}:{}", local.trim_end(), if minutes.is_empty() { "00" } else { minutes })
 }
 
 impl Read for IpNet {
@@ -252,5 +272,22 @@ impl<T: Read> Read for LiteralOr<T> {
 
     fn schema() -> Value {
         json!({"anyOf": [String::schema(), {"allOf": [T::schema(), {"minProperties": 1, "maxProperties": 1}]}]})
+    }
+}
+
+/// A [`Secret`], or a JWK written in place.
+#[derive(PartialEq, Eq, Hash)]
+pub struct KeySecret(pub Secret);
+
+impl Read for KeySecret {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        if value.get("kty").or(value.get("keys")).is_some() {
+            return Some(Self(Secret::Literal(value.to_string())));
+        }
+        Secret::read(value, at, report).map(Self)
+    }
+
+    fn schema() -> Value {
+        json!({"anyOf": [Secret::schema(), {"type": "object", "required": ["kty"]}]})
     }
 }

@@ -5,6 +5,7 @@ mod spelling;
 
 use std::rc::Rc;
 
+pub use crate::request::grant;
 pub use routes::{Pattern, Routes};
 
 use crate::{
@@ -48,13 +49,6 @@ pub struct Settings {
     pub response: Shape,
     pub scope: Policy,
     pub token: TokenSettings,
-}
-
-pub mod grant {
-    pub const AUTHORIZATION_CODE: &str = "authorization_code";
-    pub const CLIENT_CREDENTIALS: &str = "client_credentials";
-    pub const PASSWORD: &str = "password";
-    pub const REFRESH_TOKEN: &str = "refresh_token";
 }
 
 impl Endpoint {

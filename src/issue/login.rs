@@ -1,6 +1,6 @@
 //! The grants that start from credentials.
 
-use super::{Format, mint::Mint};
+use super::{Format, mint::Mint, target};
 use crate::{
     Error,
     endpoint::grant,
@@ -35,6 +35,7 @@ async fn start(context: Context<'_>, client: &Client, user: Option<&User>) -> Re
         user,
         settings: &settings.token,
         origin: None,
+        target: target::requested(context.request, &settings.token)?,
         refresh,
         family: None,
         now: context.platform.now(),

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use super::{
-    Claims, Format, OpaqueToken, RefreshSettings, RefreshToken, SINCE_CLAIM, StoredRefresh,
-    TokenSettings, USER_CLAIM, claims, origin::Origin,
+    Audience, Claims, Format, OpaqueToken, RefreshSettings, RefreshToken, SINCE_CLAIM,
+    StoredRefresh, TokenSettings, USER_CLAIM, claims, origin::Origin,
 };
 use crate::{
     Error,
@@ -23,6 +23,8 @@ pub struct Mint<'a> {
     pub settings: &'a TokenSettings,
     /// `None` at a login, whose own endpoint is the origin.
     pub origin: Option<Origin>,
+    /// The audience that was asked for.
+    pub target: Option<Audience>,
     /// There is a refresh token if there are settings for one.
     pub refresh: Option<RefreshSettings>,
     pub family: Option<FamilyId>,
@@ -66,7 +68,7 @@ impl Mint<'_> {
         let claims = Claims {
             iss: config.issuer.as_str().into(),
             sub: user.unwrap_or(client).into(),
-            aud: Cow::Borrowed(&settings.audience),
+            aud: Cow::Borrowed(self.target.as_ref().unwrap_or(&settings.audience)),
             client_id: client.into(),
             iat: self.now.0 / 1000,
             exp: expires_at.seconds(),
@@ -77,7 +79,7 @@ impl Mint<'_> {
             extras,
         };
         let access_token = match settings.format {
-            Format::Jwt => key.sign_jwt(claims, platform)?,
+            Format::Jwt => key.sign_jwt_as(settings.typ, claims, platform)?,
             Format::Opaque => key.seal(
                 &OpaqueToken { claims, has_user: user.is_some(), expires_at },
                 &config.issuer,
@@ -96,7 +98,10 @@ impl Mint<'_> {
                 issued_at: self.now,
                 expires_at: refresh.lifetime.end(self.now),
             };
-            let here = || Origin::new(&config.routes, endpoint, settings, self.now);
+            let here = || {
+                Origin::new(&config.routes, endpoint, settings, self.now)
+                    .with_target(self.target.clone())
+            };
             let contents = StoredRefresh::new(contents, self.origin.clone().unwrap_or_else(here));
             token.refresh_token = Some(key.seal(&contents, &config.issuer, platform)?.into());
         }

@@ -6,6 +6,7 @@ mod mint;
 mod origin;
 mod refresh;
 mod rotation;
+mod target;
 
 use std::rc::Rc;
 
@@ -13,10 +14,18 @@ pub use claims::{Audience, Claims, OpaqueToken, RESERVED_CLAIMS, RefreshToken};
 pub(crate) use claims::{SINCE_CLAIM, StoredRefresh, USER_CLAIM};
 use serde_json::{Map, Value};
 
-use crate::{Error, endpoint::grant, keys::Key, response::Reply, service::Context, time::Lifetime};
+use crate::{
+    Error,
+    endpoint::grant,
+    keys::{JwtType, Key},
+    response::Reply,
+    service::Context,
+    time::Lifetime,
+};
 
 /// The `token` settings in force.
 #[derive(Clone)]
+#[non_exhaustive]
 pub struct TokenSettings {
     pub format: Format,
     pub lifetime: Lifetime,
@@ -25,6 +34,9 @@ pub struct TokenSettings {
     pub key: Option<Rc<Key>>,
     pub claims: Map<String, Value>,
     pub refresh: Option<RefreshSettings>,
+    pub typ: JwtType,
+    /// The audiences that a request may ask for.
+    pub resources: Option<Vec<String>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

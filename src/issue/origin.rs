@@ -16,6 +16,9 @@ pub(crate) struct Origin {
     endpoint: String,
     /// The time of the login.
     pub since: Timestamp,
+    /// What the login asked for with `resource` or `audience`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub target: Option<Audience>,
     // The settings of that time, for when the endpoint is no longer in the configuration.
     audience: Audience,
     opaque: bool,
@@ -26,6 +29,10 @@ pub(crate) struct Origin {
 }
 
 impl Origin {
+    pub fn with_target(self, target: Option<Audience>) -> Self {
+        Self { target, ..self }
+    }
+
     pub fn new(
         routes: &Routes,
         endpoint: &Endpoint,
@@ -35,6 +42,7 @@ impl Origin {
         Self {
             endpoint: routes.id_of(endpoint).into(),
             since,
+            target: None,
             audience: token.audience.clone(),
             opaque: token.format == Format::Opaque,
             lifetime: millis(token.lifetime),
@@ -61,6 +69,7 @@ impl Origin {
                 max_count: self.max_count.into_iter().chain(refresh.max_count).min(),
                 ..refresh
             }),
+            resources: None,
             ..today.clone()
         }
     }

@@ -6,6 +6,7 @@ use super::{
     mint::Mint,
     origin::Origin,
     rotation::{Rotation, Verdict},
+    target,
 };
 use crate::{
     endpoint::grant,
@@ -65,6 +66,7 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         client,
         user,
         settings: &kept,
+        target: target::narrowed(request, &kept, origin.target.as_ref())?,
         origin: Some(origin),
         refresh: Some(refresh),
         family: token.family,

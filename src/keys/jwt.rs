@@ -8,8 +8,27 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::Key;
 use crate::{Error, Platform};
 
-/// RFC 9068 §2.1.
-pub const TYPE: &str = "at+jwt";
+/// The `typ` of an access token.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum JwtType {
+    /// RFC 9068 §2.1.
+    #[default]
+    AtJwt,
+    /// For verifiers that know no other.
+    Jwt,
+}
+
+impl JwtType {
+    pub(super) const ALL: [Self; 2] = [Self::AtJwt, Self::Jwt];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::AtJwt => "at+jwt",
+            Self::Jwt => "JWT",
+        }
+    }
+}
 
 impl Key {
     pub fn sign_jwt(
@@ -17,7 +36,18 @@ impl Key {
         claims: impl Serialize,
         platform: &dyn Platform,
     ) -> Result<String, Error> {
-        let jwt = Jws(self, platform).token(&self.header, &Claims::new(claims), &());
+        self.sign_jwt_as(JwtType::AtJwt, claims, platform)
+    }
+
+    pub(crate) fn sign_jwt_as(
+        &self,
+        typ: JwtType,
+        claims: impl Serialize,
+        platform: &dyn Platform,
+    ) -> Result<String, Error> {
+        let [at_jwt, plain] = &self.headers;
+        let header = if typ == JwtType::AtJwt { at_jwt } else { plain };
+        let jwt = Jws(self, platform).token(header, &Claims::new(claims), &());
         // jwt-compact's signing cannot fail, so a failure arrives as an empty signature.
         let signed = jwt.ok().filter(|jwt| !jwt.ends_with('.'));
         signed.ok_or_else(|| Error::internal(format!("signing with key '{}' failed", self.id)))
@@ -31,9 +61,9 @@ pub fn verify_jwt<T: DeserializeOwned>(
     keys: &[Rc<Key>],
     platform: &dyn Platform,
 ) -> Option<T> {
-    let token = UntrustedToken::new(token)
-        .ok()
-        .filter(|token| token.header().token_type.as_deref() == Some(TYPE))?;
+    let token = UntrustedToken::new(token).ok().filter(|token| {
+        JwtType::ALL.iter().any(|typ| token.header().token_type.as_deref() == Some(typ.name()))
+    })?;
     let key = keys.iter().find(|key| token.header().key_id.as_ref() == Some(&key.id))?;
     let (_, claims) =
         Jws(key, platform).validator::<serde_json::Value>(&()).validate(&token).ok()?.into_parts();

@@ -176,12 +176,14 @@ fn rsa_key(der: &[u8]) -> Option<Result<rsa::PrivateKey, String>> {
     let key = rsa::PrivateKey::from_pkcs8_der(der)
         .ok()
         .or_else(|| rsa::PrivateKey::from_pkcs1_der(der).ok())?;
-    Some(match key.n().bit_width() {
+    Some(check_rsa_size(key.n().bit_width()).map(|()| key))
+}
+
+pub fn check_rsa_size(bits: u32) -> Result<(), String> {
+    match bits {
         // RFC 7518 §3.3.
-        bits @ ..2048 => Err(format!("a key of {bits} bits is too weak; use 2048 to 4096 bits")),
-        bits @ 4097.. => {
-            Err(format!("a key of {bits} bits would stall the proxy; use 2048 to 4096 bits"))
-        }
-        _ => Ok(key),
-    })
+        ..2048 => Err(format!("a key of {bits} bits is too weak; use 2048 to 4096 bits")),
+        4097.. => Err(format!("a key of {bits} bits would stall the proxy; use 2048 to 4096 bits")),
+        _ => Ok(()),
+    }
 }

@@ -1,5 +1,6 @@
 //! Signing keys, parsed once at load.
 
+mod jwk;
 mod jwt;
 mod material;
 mod offload;
@@ -8,7 +9,9 @@ mod seal;
 
 use std::{cell::RefCell, rc::Rc};
 
-pub use jwt::verify_jwt;
+use jwk::Jwk;
+pub(crate) use jwk::any_base64;
+pub use jwt::{JwtType, verify_jwt};
 use material::Material;
 pub use offload::Placement;
 pub use seal::{Sealed, unseal};
@@ -72,22 +75,32 @@ pub struct Key {
     pub algorithm: Algorithm,
     material: Material,
     offload: RefCell<offload::Offload>,
-    header: jwt_compact::Header,
+    /// In the order of [`JwtType::ALL`].
+    headers: [jwt_compact::Header; 2],
     cipher: chacha20poly1305::XChaCha20Poly1305,
+    /// The first release took the text of an HMAC key's JWK for the secret, and sealed with that.
+    former_cipher: Option<chacha20poly1305::XChaCha20Poly1305>,
 }
 
 impl Key {
-    /// `secret` is PEM, or an HMAC key's own bytes. Fails with the cause and its mend.
+    /// `secret` is PEM, a JWK, or an HMAC key's own bytes. Fails with the cause and its mend.
     pub fn new(id: &str, algorithm: Algorithm, secret: &[u8]) -> Result<Self, String> {
-        let material = Material::parse(algorithm, secret)?;
-        let cipher = seal::cipher(&material.private_value().unwrap_or_else(|| secret.to_vec()));
+        let (material, bytes) = match Jwk::read(secret).transpose()? {
+            Some(jwk) => jwk.material(algorithm)?,
+            None => (Material::parse(algorithm, secret)?, secret.to_vec()),
+        };
+        let former_cipher = seal::cipher(secret).filter(|_| algorithm.is_hmac() && bytes != secret);
+        let cipher = seal::cipher(&material.private_value().unwrap_or(bytes));
         Ok(Self {
             id: id.to_owned(),
             algorithm,
             material,
             offload: RefCell::default(),
             cipher: cipher.ok_or("no sealing key can be derived from this; use another key")?,
-            header: jwt_compact::Header::empty().with_key_id(id).with_token_type(jwt::TYPE),
+            former_cipher,
+            headers: JwtType::ALL.map(|typ| {
+                jwt_compact::Header::empty().with_key_id(id).with_token_type(typ.name())
+            }),
         })
     }
 }

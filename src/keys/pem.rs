@@ -5,6 +5,10 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 /// The DER of the one private key in `pem`. The strict readers refuse `\n` escapes, folded lines
 /// and the parameters block that `openssl ecparam` writes first, and all of those are common.
 pub fn private_key(pem: &[u8]) -> Result<Vec<u8>, &'static str> {
+    // The body of a PEM, which `encoding` has decoded.
+    if matches!(pem, [0x30, 0x2e | 0x41 | 0x77 | 0x81 | 0x82, ..]) && str::from_utf8(pem).is_err() {
+        return Ok(pem.to_vec());
+    }
     let text = String::from_utf8_lossy(pem).replace("\\r", " ").replace("\\n", " ");
     let blocks: Vec<(&str, &str)> =
         text.split("-----BEGIN ").skip(1).filter_map(|block| block.split_once("-----")).collect();
@@ -13,6 +17,15 @@ pub fn private_key(pem: &[u8]) -> Result<Vec<u8>, &'static str> {
         (Some(block), None) => block,
         (Some(_), Some(_)) => {
             return Err("there is more than one private key; give each its own entry");
+        }
+        _ if ["LS0tLS1CRUdJTi", "MI", "MH", "MC4", "eyJ"]
+            .iter()
+            .any(|it| text.trim().starts_with(it)) =>
+        {
+            return Err("this is not PEM, but looks like base64; add \"encoding\": \"base64\"");
+        }
+        _ if text.trim().starts_with('{') => {
+            return Err("this is neither PEM nor a whole JWK; copy the key again");
         }
         _ if blocks.is_empty() => {
             return Err(

@@ -57,8 +57,10 @@ pub fn unseal<T: Sealed>(token: &str, keys: &[Rc<Key>], issuer: &str) -> Option<
     let bytes = BASE64_URL_SAFE_NO_PAD.decode(token.strip_prefix(T::PREFIX)?).ok()?;
     let (nonce, sealed) = bytes.split_first_chunk::<NONCE>()?;
     let aad = [T::PREFIX, issuer].concat();
-    let open = |key: &Rc<Key>| {
-        key.cipher.decrypt(&(*nonce).into(), Payload { msg: sealed, aad: aad.as_bytes() }).ok()
+    let open = |cipher: &XChaCha20Poly1305| {
+        cipher.decrypt(&(*nonce).into(), Payload { msg: sealed, aad: aad.as_bytes() }).ok()
     };
-    serde_json::from_slice(&keys.iter().find_map(open)?).ok()
+    let mut ciphers =
+        keys.iter().flat_map(|key| [&key.cipher].into_iter().chain(&key.former_cipher));
+    serde_json::from_slice(&ciphers.find_map(open)?).ok()
 }

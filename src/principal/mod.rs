@@ -5,7 +5,7 @@ mod password;
 mod throttle;
 mod user;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 pub use client::{Client, Credential, Realm};
 use ipnet::IpNet;
@@ -58,19 +58,23 @@ impl Principal {
 /// Principals by name.
 pub struct Directory<T> {
     by_name: HashMap<String, T>,
-    folded_names: HashSet<String>,
+    /// The one name that has each folded form, or `None` if several have.
+    folded_names: HashMap<String, Option<String>>,
 }
 
 impl<T> Default for Directory<T> {
     fn default() -> Self {
-        Self { by_name: HashMap::new(), folded_names: HashSet::new() }
+        Self { by_name: HashMap::new(), folded_names: HashMap::new() }
     }
 }
 
 impl<T> Directory<T> {
     /// False if the name is taken.
     pub fn insert(&mut self, name: &str, principal: T) -> bool {
-        self.folded_names.insert(fold(name));
+        self.folded_names
+            .entry(fold(name))
+            .and_modify(|only| *only = None)
+            .or_insert_with(|| Some(name.into()));
         self.by_name.insert(name.to_owned(), principal).is_none()
     }
 
@@ -88,7 +92,13 @@ impl<T> Directory<T> {
 
     /// Many servers take `ADA ` for `ada`, who may be disabled here.
     pub fn has_one_like(&self, name: &str) -> bool {
-        self.folded_names.contains(&fold(name))
+        self.folded_names.contains_key(&fold(name))
+    }
+
+    /// The one listed name that differs from `name` in letter case at most.
+    pub(crate) fn listed_as(&self, name: &str) -> Option<&str> {
+        let only = self.folded_names.get(&fold(name))?.as_deref();
+        only.filter(|listed| fold_case(listed) == fold_case(name))
     }
 }
 

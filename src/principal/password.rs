@@ -29,6 +29,9 @@ impl PasswordHash {
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         const DAMAGED: &str =
             "the hash is damaged; copy it whole, and mind that a shell expands '$'";
+        // Spring Security and Django put the scheme's name first.
+        let labels = ["{bcrypt}", "{argon2}", "{argon2@SpringSecurity_v5_8}", "bcrypt$", "argon2"];
+        let text = labels.iter().find_map(|label| text.strip_prefix(label)).unwrap_or(text);
         if text.starts_with("$argon2id$") {
             let hash = argon2::PasswordHash::new(text).map_err(|_| DAMAGED)?;
             let cost = argon2::Params::try_from(&hash).map_err(|_| DAMAGED)?;
@@ -46,9 +49,7 @@ impl PasswordHash {
             return Ok(Self(Scheme::Argon2id(Box::new(hash))));
         }
         if !["$2a$", "$2b$", "$2y$"].iter().any(|prefix| text.starts_with(prefix)) {
-            return Err(
-                "this is neither an argon2id nor a bcrypt hash; it must start with $argon2id$ or $2b$",
-            );
+            return Err(unsupported(text));
         }
         match text.parse::<bcrypt::HashParts>().map_err(|_| DAMAGED)?.get_cost() {
             ..4 => Err(DAMAGED),
@@ -97,6 +98,28 @@ impl PasswordHash {
                 Argon2::default().verify_password(password.as_bytes(), &**hash).is_ok()
             }
             Scheme::Bcrypt(hash) => bcrypt::verify(password, hash).unwrap_or(false),
+        }
+    }
+}
+
+fn unsupported(hash: &str) -> &'static str {
+    macro_rules! named {
+        ($scheme:literal) => {
+            concat!($scheme, " is not supported; hash the password again with `tokenwright hash`, or leave it to its server behind a rewrite endpoint")
+        };
+    }
+    let start = hash.trim_start_matches(['$', '{']).to_ascii_lowercase();
+    let starts = |names: &[&str]| names.iter().any(|name| start.starts_with(name));
+    match () {
+        () if starts(&["pbkdf2"]) => named!("PBKDF2"),
+        () if starts(&["scrypt", "y$", "7$"]) => named!("scrypt"),
+        () if starts(&["argon2i$", "argon2d$"]) => named!("argon2i or argon2d"),
+        () if starts(&["bcrypt_sha256"]) => named!("Django's bcrypt_sha256"),
+        () if starts(&["1$", "5$", "6$", "apr1$", "sha", "ssha", "md5"]) => {
+            named!("a hash made with MD5 or SHA")
+        }
+        () => {
+            "this is neither an argon2id nor a bcrypt hash; it must start with $argon2id$ or $2b$"
         }
     }
 }

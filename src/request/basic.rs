@@ -60,6 +60,11 @@ impl Readings {
         Self { raw: raw.to_owned(), decoded: decoded.map(Into::into) }
     }
 
+    /// The text as it came, if it has anything that may be an escape.
+    pub(super) fn as_written(&self) -> Option<&str> {
+        self.decoded.as_ref().map(|_| self.raw.as_str())
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &str> {
         self.decoded.as_deref().into_iter().chain([self.raw.as_str()])
     }

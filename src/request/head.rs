@@ -1,13 +1,13 @@
 //! All that can be checked before the body arrives.
 
-use super::{Basic, Parameters};
+use super::{Basic, Parameters, parameters};
 use crate::error::{Error, excerpt};
 
 /// An endpoint's `request` settings.
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
     pub allow_query: bool,
-    /// Off where the filter only reshapes, so that a server can have a dialect of requests too.
+    /// Off where the filter only reshapes, so that it refuses nothing that a server might take.
     pub is_exact: bool,
     pub max_body: usize,
     pub body_timeout: u64,
@@ -70,6 +70,8 @@ pub struct Head {
     /// The `content-length`.
     pub length: Option<usize>,
     pub(super) is_exact: bool,
+    /// It is neither a POST nor a GET, which only an endpoint without a policy takes.
+    pub has_other_method: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,32 +91,35 @@ impl Head {
     pub fn read(headers: &Headers, has_body: bool, rules: &Rules) -> Result<Self, Error> {
         let mut target = headers.get(":path").unwrap_or_default().splitn(2, |byte| *byte == b'?');
         let path = target.next().unwrap_or_default().to_vec();
-        let in_url = target.next().map(Parameters::from_query).transpose()?;
+        let text = target.next();
+        let in_url = match text.map(Parameters::from_query).transpose() {
+            Err(_) if !rules.is_exact => None,
+            read => read?,
+        };
         let (query, unrelated_query) = in_url.unzip();
         let query = query.unwrap_or_default();
+        let guarded_in_url = text.and_then(parameters::first_guarded);
 
-        match headers.get(":method").unwrap_or_default() {
+        let method = headers.get(":method").unwrap_or_default();
+        match method {
             b"POST" => {}
-            b"GET" if rules.allow_query && !has_body => {}
-            b"GET" if rules.allow_query => return Err(Error::invalid_request("a GET has no body")),
+            b"GET" if rules.allow_query && has_body && rules.is_exact => {
+                return Err(Error::invalid_request("a GET has no body"));
+            }
+            b"GET" if rules.allow_query || guarded_in_url.is_some() => {}
+            _ if method != b"GET" && !rules.is_exact => {}
             _ if rules.allow_query => return Err(Error::method_not_allowed("GET, POST")),
-            b"GET" if query.first_name().is_some() => {}
             _ => return Err(Error::method_not_allowed("POST")),
         }
-        if let Some(name) = query.first_name().filter(|_| !rules.allow_query) {
+        if let Some(name) = guarded_in_url.filter(|_| !rules.allow_query) {
             let reason =
                 format!("{name} is in the URL; POST it in the body, or set request.allow_query");
             return Err(Error::invalid_request(reason));
         }
-        if headers.all("content-encoding").any(|coding| !coding.eq_ignore_ascii_case(b"identity")) {
-            return Err(Error::invalid_request(
-                "the body has a content-encoding; send it uncompressed",
-            ));
-        }
         let length = headers.number("content-length");
         rules.check_size(length.unwrap_or_default())?;
 
-        let content_type = headers.single("content-type")?.filter(|_| has_body);
+        let format = Format::of(headers, has_body);
         let basic =
             headers.single("authorization").and_then(|header| header.map_or(Ok(None), Basic::read));
         if rules.is_exact {
@@ -125,15 +130,25 @@ impl Head {
             query,
             unrelated_query,
             length,
-            format: content_type.map(Format::read).transpose()?,
+            format: if rules.is_exact { format? } else { format.unwrap_or_default() },
             basic: if rules.is_exact { basic? } else { basic.unwrap_or_default() },
             is_exact: rules.is_exact,
+            has_other_method: !matches!(method, b"POST" | b"GET"),
             has_authorization: headers.all("authorization").any(|value| !value.is_empty()),
         })
     }
 }
 
 impl Format {
+    fn of(headers: &Headers, has_body: bool) -> Result<Option<Self>, Error> {
+        if headers.all("content-encoding").any(|coding| !coding.eq_ignore_ascii_case(b"identity")) {
+            return Err(Error::invalid_request(
+                "the body has a content-encoding; send it uncompressed",
+            ));
+        }
+        headers.single("content-type")?.filter(|_| has_body).map(Self::read).transpose()
+    }
+
     fn read(content_type: &[u8]) -> Result<Self, Error> {
         let content_type = String::from_utf8_lossy(content_type).to_ascii_lowercase();
         let mut parts = content_type.split(';').map(str::trim);

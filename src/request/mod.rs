@@ -4,6 +4,8 @@ mod basic;
 mod head;
 pub(crate) mod parameters;
 
+use std::borrow::Cow;
+
 pub use basic::Basic;
 pub use head::{Format, Head, Headers, Rules, is_preflight};
 pub use parameters::{MAX_PARAMETERS, Parameters};
@@ -15,6 +17,22 @@ pub struct Request {
     /// The body's parameters, and those of the URL that mean something to OAuth2.
     pub parameters: Parameters,
     pub basic: Option<Basic>,
+    /// Further readings of the secret.
+    partly_escaped: Vec<String>,
+    /// What the URL gives as `resource` or `audience`.
+    targets_in_url: Vec<String>,
+}
+
+pub mod grant {
+    pub const AUTHORIZATION_CODE: &str = "authorization_code";
+    pub const CLIENT_CREDENTIALS: &str = "client_credentials";
+    pub const PASSWORD: &str = "password";
+    pub const REFRESH_TOKEN: &str = "refresh_token";
+
+    /// RFC 6749 §4.5.
+    pub(crate) fn is_extension(name: &str) -> bool {
+        ![AUTHORIZATION_CODE, CLIENT_CREDENTIALS, PASSWORD, REFRESH_TOKEN].contains(&name)
+    }
 }
 
 impl Request {
@@ -26,12 +44,37 @@ impl Request {
             None => return Err(head::unreadable_type("")),
         };
         parameters.extend(&head.query)?;
-        let request = Self { parameters, basic: head.basic.clone() };
+        let request = Self::new(head, parameters);
         if head.is_exact {
             request.parameters.require_exact()?;
+            // An extension may have parameters of its own that repeat.
+            if !request.get("grant_type").is_some_and(grant::is_extension) {
+                request.parameters.require_no_repeats()?;
+            }
             request.require_one_client()?;
         }
         Ok(request)
+    }
+
+    /// What the head alone says.
+    pub fn of_head(head: &Head) -> Self {
+        Self::new(head, head.query.clone())
+    }
+
+    fn new(head: &Head, parameters: Parameters) -> Self {
+        let in_header = head.basic.as_ref().and_then(|basic| basic.secret.as_written());
+        let written = parameters.secret_as_written().or(in_header);
+        let targets_in_url = head.unrelated_query.iter().flat_map(Parameters::targets);
+        Self {
+            partly_escaped: written.map(parameters::partly_escaped).unwrap_or_default(),
+            targets_in_url: targets_in_url.map(Cow::into_owned).collect(),
+            basic: head.basic.clone(),
+            parameters,
+        }
+    }
+
+    pub(crate) fn targets(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        self.parameters.targets().chain(self.targets_in_url.iter().map(Cow::from))
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
@@ -56,7 +99,10 @@ impl Request {
     /// The readings of the secret that the client gave.
     pub fn client_secrets(&self) -> impl Iterator<Item = &str> {
         let basic = self.basic.iter().flat_map(|basic| basic.secret.iter());
-        self.get("client_secret").into_iter().chain(basic)
+        self.get("client_secret")
+            .into_iter()
+            .chain(basic)
+            .chain(self.partly_escaped.iter().map(String::as_str))
     }
 
     /// RFC 6749 §2.3: one way of authenticating in each request.

@@ -41,6 +41,8 @@ struct Parameter {
     value: String,
     /// `value` is the source text of a JSON value other than a string.
     is_json: bool,
+    /// A form's `client_secret` as it was written, if that is not its value.
+    as_written: Option<String>,
 }
 
 impl Parameters {
@@ -51,11 +53,15 @@ impl Parameters {
         }
         let mut parameters = Self::default();
         // A body sent from a file tends to end in a newline.
-        for (name, value) in pairs(body.trim_ascii_end()) {
+        for (name, written) in pairs(body.trim_ascii_end()) {
             let (name, value) = decode(name, is_latin1)
-                .zip(decode(value, is_latin1))
+                .zip(decode(written, is_latin1))
                 .ok_or_else(|| Error::invalid_request("the form is not UTF-8"))?;
+            let is_escaped_secret = name == "client_secret" && value.as_bytes() != written;
             parameters.push(&name, value.into_owned(), false)?;
+            if let Some(secret) = parameters.0.last_mut().filter(|_| is_escaped_secret) {
+                secret.as_written = String::from_utf8(written.into()).ok();
+            }
         }
         Ok(parameters)
     }
@@ -74,6 +80,7 @@ impl Parameters {
                     name: name.into_owned().into(),
                     value: value.into(),
                     is_json: false,
+                    as_written: None,
                 })?;
             }
         }
@@ -112,13 +119,43 @@ impl Parameters {
         Some(found.value.as_str()).filter(|value| !value.is_empty())
     }
 
+    /// The audiences that are asked for, under either name, and in JSON also as a list.
+    pub(super) fn targets(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        let named =
+            self.0.iter().filter(|it| REPEATABLE.contains(&&*it.name) && !it.value.is_empty());
+        named.flat_map(|Parameter { value, is_json, .. }| {
+            let items = json::items(value).filter(|_| *is_json);
+            let text = |item| json::string(item).unwrap_or(item.into());
+            items.map_or_else(|| vec![value.into()], |items| items.into_iter().map(text).collect())
+        })
+    }
+
+    pub(super) fn secret_as_written(&self) -> Option<&str> {
+        self.0.iter().find_map(|parameter| parameter.as_written.as_deref())
+    }
+
+    /// RFC 6749 §3.2. The guarded ones are never read twice.
+    pub(super) fn require_no_repeats(&self) -> Result<(), Error> {
+        let mut earlier = self.0.as_slice();
+        while let [rest @ .., Parameter { name, .. }] = earlier {
+            if !REPEATABLE.contains(&&**name) && rest.iter().any(|other| other.name == *name) {
+                return Err(repeated(name));
+            }
+            earlier = rest;
+        }
+        Ok(())
+    }
+
     /// Replaces a parameter where it stands, adds it, or with `None` removes it.
     pub fn set(&mut self, name: &'static str, value: Option<&str>) {
         match (self.0.iter_mut().find(|parameter| parameter.name == name), value) {
             (Some(parameter), Some(value)) => value.clone_into(&mut parameter.value),
-            (None, Some(value)) => {
-                self.0.push(Parameter { name: name.into(), value: value.into(), is_json: false })
-            }
+            (None, Some(value)) => self.0.push(Parameter {
+                name: name.into(),
+                value: value.into(),
+                is_json: false,
+                as_written: None,
+            }),
             (_, None) => self.0.retain(|parameter| parameter.name != name),
         }
     }
@@ -162,7 +199,7 @@ impl Parameters {
 
     pub fn to_json(&self) -> Vec<u8> {
         let mut object = json::Object::new();
-        for Parameter { name, value, is_json } in &self.0 {
+        for Parameter { name, value, is_json, .. } in &self.0 {
             if *is_json { object.raw_value(name, value) } else { object.string(name, value) }
         }
         object.finish()
@@ -173,11 +210,11 @@ impl Parameters {
     }
 
     fn push(&mut self, name: &str, value: String, is_json: bool) -> Result<(), Error> {
-        if self.has(name) && !REPEATABLE.contains(&name) {
+        if guarded(name).is_some() && self.has(name) {
             return Err(repeated(name));
         }
         let name = guarded(name).map_or_else(|| name.to_owned().into(), Cow::Borrowed);
-        self.append(Parameter { name, value, is_json })
+        self.append(Parameter { name, value, is_json, as_written: None })
     }
 
     fn append(&mut self, parameter: Parameter) -> Result<(), Error> {
@@ -187,6 +224,24 @@ impl Parameters {
         self.0.push(parameter);
         Ok(())
     }
+}
+
+/// The first guarded parameter of a query, however much of the rest is unreadable.
+pub(super) fn first_guarded(query: &[u8]) -> Option<&'static str> {
+    pairs(query).find_map(|(name, _)| guarded(&decode(name, false)?))
+}
+
+/// What a secret may be if its client escaped it only in part, or not at all: with each `+` as it
+/// is, and then with every escape decoded, those that a client cannot do without, or none.
+pub(super) fn partly_escaped(written: &str) -> Vec<String> {
+    let needed =
+        [("%26", "&"), ("%3D", "="), ("%3A", ":"), ("%2F", "/"), ("%3F", "?"), ("%7E", "~")];
+    let some =
+        needed.iter().fold(written.to_owned(), |text, (escape, plain)| text.replace(escape, plain));
+    let all = percent_decode(written.as_bytes()).decode_utf8().ok().map(Cow::into_owned);
+    let mut readings = Vec::from_iter(all.into_iter().chain([some, written.into()]));
+    readings.dedup();
+    readings
 }
 
 fn guarded(name: &str) -> Option<&'static str> {

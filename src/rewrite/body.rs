@@ -46,17 +46,27 @@ impl Rewrite {
         body: &'a [u8],
         encoding: Encoding,
     ) -> Result<Cow<'a, str>, Error> {
+        match self.inflated(body, encoding)? {
+            Cow::Borrowed(body) => text(body, encoding),
+            Cow::Owned(inflated) => Ok(text(&inflated, encoding)?.into_owned().into()),
+        }
+    }
+
+    pub(super) fn inflated<'a>(
+        &self,
+        body: &'a [u8],
+        encoding: Encoding,
+    ) -> Result<Cow<'a, [u8]>, Error> {
         self.check_size(body.len())?;
-        let inflated = match body {
-            [0x1f, 0x8b, ..] => self.inflate(MultiGzDecoder::new(body))?,
+        Ok(match body {
+            [0x1f, 0x8b, ..] => self.inflate(MultiGzDecoder::new(body))?.into(),
             // "deflate" should be zlib's format, and IIS sends it bare.
             [first, ..] if encoding.deflate && first & 0x0f == 8 => {
-                self.inflate(ZlibDecoder::new(body))?
+                self.inflate(ZlibDecoder::new(body))?.into()
             }
-            _ if encoding.deflate => self.inflate(DeflateDecoder::new(body))?,
-            _ => return text(body, encoding),
-        };
-        Ok(text(&inflated, encoding)?.into_owned().into())
+            _ if encoding.deflate => self.inflate(DeflateDecoder::new(body))?.into(),
+            _ => body.into(),
+        })
     }
 
     fn inflate(&self, decoder: impl Read) -> Result<Vec<u8>, Error> {

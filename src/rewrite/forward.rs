@@ -15,10 +15,13 @@ use crate::{
 /// A header to set, or with `None` to remove.
 pub type Edit = (&'static str, Option<Cow<'static, [u8]>>);
 
+#[non_exhaustive]
 pub struct Forward {
     /// What to send in place of the client's parameters, if they cannot go as they came.
     pub parameters: Option<Parameters>,
     pub expectation: Expectation,
+    /// No policy applies to the request, so an answer that is no token response may pass.
+    pub is_open: bool,
 }
 
 /// What the request's check leaves for the response's.
@@ -39,54 +42,80 @@ impl Rewrite {
         request: &Request,
         platform: &dyn Platform,
     ) -> Result<Forward, Error> {
-        let mut expectation = Expectation::default();
-        let mut parameters = self.rewrites_parameters(head).then(|| request.parameters.clone());
-        let Some(forwarded) = parameters.as_mut().filter(|_| self.enforce_scope) else {
+        let mut forward = Forward {
+            parameters: self.rewrites_parameters(head).then(|| request.parameters.clone()),
+            expectation: Expectation::default(),
+            is_open: true,
+        };
+        if let Some(forwarded) = forward.parameters.as_mut().filter(|_| !self.accepts_scope) {
+            forwarded.set("scope", None);
+        }
+        let Some(forwarded) = forward.parameters.as_mut().filter(|_| self.enforce_scope) else {
             // Only the response's shape hangs on who this is, so a doubt is the upstream's to settle.
             let client = named_client(endpoint, request).ok().flatten();
-            expectation.layer = client.and_then(|client| client.layer);
-            return Ok(Forward { parameters, expectation });
+            forward.expectation.layer = client.and_then(|client| client.layer);
+            return Ok(forward);
         };
 
         let grant_type = request.require("grant_type")?;
         endpoint.require_grant(grant_type)?;
-        if head.has_authorization && head.basic.is_none() {
+        forward.is_open = grant::is_extension(grant_type);
+        let names_client =
+            request.client_ids().next().or(request.get("client_assertion")).is_some();
+        if has_other_scheme(head) && !forward.is_open && !names_client {
             return Err(Code::InvalidClient.because("the Authorization header must be Basic"));
         }
         let client = named_client(endpoint, request)?;
         if let Some(client) = client {
             client.principal.may_enter(platform).then_some(()).ok_or_else(Client::refusal)?;
             client.require_grant(grant_type)?;
-            expectation.layer = client.layer;
+            forward.expectation.layer = client.layer;
         }
         let principal = match grant_type {
             grant::CLIENT_CREDENTIALS => client.map(|client| &client.principal),
             grant::PASSWORD => {
-                let user =
-                    listed(&config.users.directory, request.require("username")?, User::refusal)?;
+                let (users, name) = (&config.users.directory, request.require("username")?);
+                let name =
+                    users.listed_as(name).filter(|_| self.ignores_username_case).unwrap_or(name);
+                let user = listed(users, name, User::refusal)?;
                 if user.is_some_and(|user| !user.principal.may_enter(platform)) {
                     return Err(User::refusal());
                 }
+                forwarded.set("username", Some(name));
                 user.map(|user| &user.principal)
             }
             // The upstream fixed the scope earlier, or the operator listed the grant knowingly.
-            _ => return Ok(Forward { parameters, expectation }),
+            _ => return Ok(forward),
         };
         let roles = principal.map_or(Scope::EMPTY, |principal| &principal.roles);
-        let resolved =
+        let mut resolved =
             endpoint.settings(client).scope.decide(request.scope()?.as_ref(), roles).granted?;
-        forwarded
-            .set("scope", resolved.as_ref().map(Scope::as_str).filter(|scope| !scope.is_empty()));
-        expectation.resolved = Some(resolved);
-        Ok(Forward { parameters, expectation })
+        if self.accepts_scope {
+            forwarded.set(
+                "scope",
+                resolved.as_ref().map(Scope::as_str).filter(|scope| !scope.is_empty()),
+            );
+        } else {
+            // The upstream cannot be asked for less, so the roles are all that bounds its token.
+            resolved = Some(roles.clone());
+        }
+        forward.expectation.resolved = Some(resolved);
+        Ok(forward)
     }
 
     /// Whether the upstream gets parameters of our writing. The head alone decides, because the
     /// headers may have to leave before the body is read.
     pub fn rewrites_parameters(&self, head: &Head) -> bool {
         self.enforce_scope
-            || head.query.first_name().is_some()
-            || (head.format == Some(Format::Json) && !self.sends_json(head))
+            || !self.accepts_scope && (head.format.is_some() || head.query.get("scope").is_some())
+            || head.format == Some(Format::Json) && !self.sends_json(head)
+    }
+
+    /// An `Authorization` that is not Basic might make the upstream take the request for someone
+    /// else's, so under a policy it is removed. `forward` is `None` if the body has yet to be read.
+    pub fn drops_authorization(&self, head: &Head, forward: Option<&Forward>) -> bool {
+        let is_its_own = forward.map_or(self.offers_extension, |forward| forward.is_open);
+        self.enforce_scope && has_other_scheme(head) && !is_its_own
     }
 
     /// The changes to the request's headers, apart from its length. `in_url` is for a request
@@ -122,6 +151,10 @@ impl Rewrite {
     fn sends_json(&self, head: &Head) -> bool {
         head.format == Some(Format::Json) && self.request_format == RequestFormat::AsSent
     }
+}
+
+fn has_other_scheme(head: &Head) -> bool {
+    head.has_authorization && head.basic.is_none()
 }
 
 /// The listed client that the upstream will authenticate.

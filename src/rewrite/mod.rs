@@ -3,12 +3,14 @@
 mod body;
 mod fields;
 mod forward;
+mod passing;
 mod reshape;
 mod values;
 
 pub use body::Encoding;
 pub use fields::Source;
 pub use forward::{Edit, Expectation, Forward};
+pub use passing::{Verdict, is_foreign};
 pub(crate) use values::asserted_client;
 
 use crate::{Error, response::Field, scope::Scope, time::Lifetime};
@@ -23,6 +25,10 @@ pub struct Rewrite {
     pub always_granted: Scope,
     pub on_excess_scope: OnExcessScope,
     pub request_format: RequestFormat,
+    pub(crate) ignores_username_case: bool,
+    pub(crate) accepts_scope: bool,
+    /// The endpoint lists a grant that may authenticate in a way of its own.
+    pub(crate) offers_extension: bool,
     pub max_body: usize,
     pub body_timeout: u64,
 }

@@ -102,7 +102,9 @@ impl Rewrite {
             None
         };
         // RFC 6749 §5.1: a server that says nothing granted what was asked.
-        let Some(granted) = claimed.or(stated) else { return Ok(resolved.clone()) };
+        let Some(granted) = claimed.or(stated) else {
+            return Ok(resolved.clone().filter(|_| self.accepts_scope));
+        };
         let is_allowed = resolved.as_ref().unwrap_or(Scope::EMPTY).lookup();
         let is_tolerated = self.always_granted.lookup();
         let is_excess = |name| !is_allowed(name) && !is_tolerated(name);

@@ -7,9 +7,9 @@ use serde_json::Value;
 use tokenwright::{
     Config, Error,
     endpoint::{Endpoint, Mode, grant},
-    request::{Head, Request},
+    request::{Head, Headers, Request},
     response::{Field, Reply, Shape},
-    rewrite::{Encoding, Rewrite},
+    rewrite::{Encoding, Rewrite, Verdict},
     scope::Scope,
     service::{Context, Service},
 };
@@ -202,7 +202,25 @@ fn preview(
     let body = given.map_or(TYPICAL_RESPONSE.into(), |bytes| {
         input::text(&bytes).map_or(bytes, String::into_bytes)
     });
-    rewrite.reshape(endpoint, &forward.expectation, Encoding::default(), &body, platform)
+    if !forward.is_open {
+        return rewrite.reshape(
+            endpoint,
+            &forward.expectation,
+            Encoding::default(),
+            &body,
+            platform,
+        );
+    }
+    match rewrite.reshape_or_pass(
+        endpoint,
+        &forward.expectation,
+        &Headers::default(),
+        &body,
+        platform,
+    )? {
+        Verdict::Reply(reply) => Ok(reply),
+        _ => Ok(Reply::private(200, body)),
+    }
 }
 
 /// The stand-in key's tokens are good for nothing, and should not look as if they were.

@@ -1,7 +1,7 @@
 //! Reading files as editors save them.
 
 use std::{
-    fs,
+    fs::File,
     io::{self, Read},
     path::Path,
 };
@@ -10,15 +10,27 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 use tokenwright::config;
 
-use crate::BadConfiguration;
+use crate::{BadConfiguration, yaml};
+
+/// In bytes. That is room for well over 100,000 clients.
+pub const MAX_FILE: usize = 32 * 1024 * 1024;
 
 /// `-` is standard input.
 pub fn bytes(path: &Path) -> Result<Vec<u8>> {
-    if path != Path::new("-") {
-        return fs::read(path).with_context(|| format!("cannot read {}", path.display()));
-    }
+    let (source, name): (io::Result<Box<dyn Read>>, _) = if path == Path::new("-") {
+        (Ok(Box::new(io::stdin())), "standard input".into())
+    } else {
+        (File::open(path).map(|file| Box::new(file) as _), path.display().to_string())
+    };
     let mut bytes = Vec::new();
-    io::stdin().read_to_end(&mut bytes).context("cannot read standard input")?;
+    let read = source.and_then(|source| source.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes));
+    if read.with_context(|| format!("cannot read {name}"))? > MAX_FILE {
+        return Err(BadConfiguration(format!(
+            "{name} is over the limit of {} MiB",
+            MAX_FILE >> 20
+        ))
+        .into());
+    }
     Ok(bytes)
 }
 
@@ -32,7 +44,7 @@ pub fn document(path: &Path) -> Result<Value> {
         _ => !text.trim_start().starts_with('{'),
     };
     let json =
-        if is_yaml && !text.trim().is_empty() { yaml_as_json(&text).map_err(bad)? } else { text };
+        if is_yaml && !text.trim().is_empty() { yaml::as_json(&text).map_err(bad)? } else { text };
     Ok(config::parse(json.as_bytes()).map_err(|problem| bad(problem.to_string()))?)
 }
 
@@ -62,19 +74,4 @@ pub fn text(bytes: &[u8]) -> Result<String, String> {
         })?,
     };
     Ok(text.trim_start_matches('\u{feff}').to_owned())
-}
-
-fn yaml_as_json(text: &str) -> Result<String, String> {
-    let options = serde_saphyr::options! {
-        // A snippet would quote the lines around the mistake, secrets and all.
-        with_snippet: false,
-        // `no` and `007` stay the text that they look like.
-        strict_booleans: true,
-        leading_zero_numbers_as_strings: true,
-    };
-    let value: Result<Value, _> = serde_saphyr::from_str_with_options(text, options);
-    let hint = if text.contains('\u{a0}') { "; the file has a non-breaking space" } else { "" };
-    value
-        .map(|value| value.to_string())
-        .map_err(|error| format!("this is not valid YAML: {error}{hint}"))
 }

@@ -8,6 +8,7 @@ mod render;
 mod secrets;
 mod settings;
 mod simulation;
+mod yaml;
 
 use std::{
     fmt,

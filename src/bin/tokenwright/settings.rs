@@ -6,7 +6,7 @@ use std::{fmt::Debug, time::Duration};
 use serde_json::{Value, json};
 use tokenwright::{
     endpoint::{Endpoint, Mode, Settings},
-    issue::TokenSettings,
+    issue::{Format, TokenSettings},
     response::{Field, Shape},
     time::Lifetime,
 };
@@ -69,6 +69,10 @@ fn token_rows(token: &TokenSettings) -> Vec<Row> {
                 .map_or("off", |it| if it.covers_clients { "on" } else { "on, for users" }),
         ),
     ];
+    rows.extend((token.format == Format::Jwt).then(|| row("/token/typ", token.typ.name())));
+    rows.extend(
+        token.resources.as_ref().map(|resources| row("/token/resources", json!(resources))),
+    );
     if let Some(refresh) = token.refresh {
         rows.extend([
             row("/token/refresh/lifetime", lifetime(refresh.lifetime)),

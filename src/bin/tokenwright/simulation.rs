@@ -42,7 +42,7 @@ pub fn stand_in(mut document: Value, keeps_addresses: bool) -> Config {
             document.pointer_mut(&list).and_then(Value::as_array_mut).into_iter().flatten();
         for entry in entries.filter_map(Value::as_object_mut) {
             let is_public = entry.get("public") == Some(&json!(true));
-            entry.retain(|key, _| keeps_addresses || key != "allowed_ips");
+            entry.retain(|key, _| key != "encoding" && (keeps_addresses || key != "allowed_ips"));
             for (key, value) in entry {
                 match key.as_str() {
                     "secret" | "password" | "key" if !is_public => *value = SECRET.into(),

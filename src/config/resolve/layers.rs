@@ -105,6 +105,10 @@ impl<'a> Resolver<'a> {
                 Some(OneOrMany::Many(many)) => Audience::Many(many.clone()),
                 None => Audience::One(self.file.issuer.clone().unwrap_or_default()),
             },
+            typ: tokens().find_map(|token| token.typ).unwrap_or_default(),
+            resources: tokens()
+                .find_map(|token| token.resources.as_ref())
+                .map(|it| it.as_slice().to_vec()),
             key: self.keys.iter().find(|key| key_id.is_none_or(|id| key.id == *id)).cloned(),
             claims: claims.map(|(name, value)| (name.clone(), value.clone())).collect(),
         }

@@ -13,8 +13,12 @@ mod upstream;
 
 use std::rc::Rc;
 
-use super::{Config, Environment, Report, file::File, read::At};
-use crate::keys::Key;
+use super::{
+    Config, Environment, Report,
+    file::{File, KeyEncoding},
+    read::At,
+};
+use crate::keys::{Key, any_base64};
 
 struct Resolver<'a> {
     file: &'a File,
@@ -55,8 +59,13 @@ impl Resolver<'_> {
                 self.report
                     .error(at.key("id"), format!("duplicate id {id:?}; give each key its own"));
             }
-            let Some(secret) = self.secret(secret, &at.key("key")) else { continue };
-            match Key::new(id, algorithm, &secret) {
+            let Some(secret) = self.secret(&secret.0, &at.key("key")) else { continue };
+            let decoded = match key.encoding {
+                Some(KeyEncoding::Base64) => any_base64(&secret)
+                    .ok_or_else(|| "this is not base64; mend it, or remove \"encoding\"".into()),
+                None => Ok(secret),
+            };
+            match decoded.and_then(|secret| Key::new(id, algorithm, &secret)) {
                 Ok(key) => self.keys.push(Rc::new(key)),
                 Err(message) => self.report.error(at.key("key"), message),
             }

@@ -4,6 +4,7 @@ use super::{Resolver, endpoints::BODY_TIMEOUT};
 use crate::{
     config::{file, read::At},
     principal::Realm,
+    request::grant,
     response::Field,
     rewrite::{Rewrite, Source},
 };
@@ -19,6 +20,7 @@ impl Resolver<'_> {
             ("scope", endpoint.scope.is_some()),
             ("grants", endpoint.grants.is_some()),
             ("upstream.always_granted", upstream.always_granted.is_some()),
+            ("upstream.ignore_username_case", upstream.ignore_username_case.is_some()),
             ("upstream.on_excess_scope", upstream.on_excess_scope.is_some()),
         ];
         for (key, _) in idle.into_iter().filter(|(_, is_set)| *is_set && !enforce_scope) {
@@ -46,6 +48,10 @@ impl Resolver<'_> {
                 .collect(),
             on_excess_scope: upstream.on_excess_scope.unwrap_or_default(),
             request_format: upstream.request_format.unwrap_or_default(),
+            ignores_username_case: upstream.ignore_username_case.unwrap_or(false),
+            accepts_scope: upstream.accepts_scope.unwrap_or(true),
+            offers_extension: (endpoint.grants.iter().flat_map(|grants| grants.as_slice()))
+                .any(|name| grant::is_extension(&name.0)),
             max_body: upstream.max_body.map_or(256 * 1024, |size| size.0 as usize),
             body_timeout: upstream.body_timeout.map_or(BODY_TIMEOUT, |wait| wait.0),
         }

@@ -1,17 +1,17 @@
 //! The request's half of an exchange.
 
-use std::rc::Rc;
+use std::{mem, rc::Rc};
 
 use super::{
-    Flow, Order, Outbound, Piece, Requested, Side, State, Step, arrival::Arrival, body::Body,
-    holding::Wait,
+    Flow, Order, Outbound, Passes, Piece, Requested, Sent, Side, State, Step, arrival::Arrival,
+    body::Body, holding::Wait,
 };
 use crate::{
-    Error,
     audit::Caller,
     endpoint::Mode,
-    request::{self, Head, Headers, Request},
-    rewrite::{Expectation, Rewrite},
+    error::{Code, Error},
+    request::{self, Head, Headers, Parameters, Request},
+    rewrite::{Forward, Rewrite},
     time::Timestamp,
 };
 
@@ -182,6 +182,9 @@ impl Step<'_> {
         // Those of a request that the filter answers reach the route too, and carry no credential.
         let bare = || vec![("authorization", None), (":path", Some(head.path.clone().into()))];
         self.out.edit(Side::Request, rewrite.map_or_else(bare, |it| it.header_edits(head, None)));
+        if rewrite.is_some_and(|rewrite| rewrite.drops_authorization(head, None)) {
+            self.out.edit(Side::Request, [("authorization", None)]);
+        }
         // An upstream that was promised a body that never comes would take the next request for it.
         if rewrite.is_none_or(|rewrite| rewrite.rewrites_parameters(head)) {
             self.out.set_length(Side::Request, None);
@@ -190,12 +193,13 @@ impl Step<'_> {
     }
 
     fn without_body(&mut self, head: &Head, requested: Requested) -> Result<(State, Flow), Error> {
-        let request = self.request(head, &[], requested)?;
-        let Some(rewrite) = self.rewrite() else { return self.serve(request) };
-        let forward = rewrite.check(self.config, self.endpoint, head, &request, self.view)?;
-        let edits = rewrite.header_edits(head, Some(&forward.parameters.unwrap_or_default()));
-        self.out.edit(Side::Request, edits);
-        Ok(self.sent(rewrite, forward.expectation, &request))
+        let Some(rewrite) = self.rewrite() else {
+            let request = self.request(Request::read(head, &[])?, requested);
+            return self.serve(request);
+        };
+        let (forward, sent) = self.check(rewrite, head, &[], requested)?;
+        self.edit_headers(rewrite, head, &forward, forward.parameters.as_ref());
+        Ok(self.sent(sent))
     }
 
     /// `None` while more must come.
@@ -215,7 +219,7 @@ impl Step<'_> {
                 return Ok(None);
             }
             body.clear(&mut self.out);
-            let request = self.request(head, &body.bytes, requested.clone())?;
+            let request = self.request(Request::read(head, &body.bytes)?, requested.clone());
             return self.serve(request).map(Some);
         };
         if piece == Piece::Trailers && wait.is_resuming() {
@@ -231,15 +235,14 @@ impl Step<'_> {
         Ok(goes_now.then(|| self.forward(rewrite, reading).ok()).flatten())
     }
 
-    fn request(&mut self, head: &Head, body: &[u8], scope: Requested) -> Result<Request, Error> {
-        let mut request = Request::read(head, body)?;
+    fn request(&mut self, mut request: Request, scope: Requested) -> Request {
         match scope {
             Requested::AsInRequest => {}
             Requested::Nothing => request.parameters.set("scope", None),
             Requested::Scope(scope) => request.parameters.set("scope", Some(&scope)),
         }
         *self.caller = Caller::of(&request, self.endpoint);
-        Ok(request)
+        request
     }
 
     fn serve(&mut self, request: Request) -> Result<(State, Flow), Error> {
@@ -257,37 +260,79 @@ impl Step<'_> {
         reading: &mut Reading,
     ) -> Result<(State, Flow), Error> {
         let Reading { head, requested, wait, body, .. } = reading;
-        let request = self.request(head, &body.bytes, requested.clone())?;
-        let forward = rewrite.check(self.config, self.endpoint, head, &request, self.view)?;
-        let checked = (forward.parameters)
-            .map_or_else(|| body.bytes.clone(), |it| rewrite.request_body(head, &it));
+        let (forward, sent) = self.check(rewrite, head, &body.bytes, requested.clone())?;
+        let checked = (forward.parameters.as_ref())
+            .map_or_else(|| body.bytes.clone(), |it| rewrite.request_body(head, it));
         if !checked.is_empty() && !body.is_writable() {
             return Err(Error::invalid_request(
                 "this body cannot end in trailers; send it with a content-length",
             ));
         }
         if wait.has_headers() {
-            self.out.edit(Side::Request, rewrite.header_edits(head, None));
+            self.edit_headers(rewrite, head, &forward, None);
             if head.length != Some(checked.len()) {
                 self.out.set_length(Side::Request, Some(checked.len()));
             }
+        } else if rewrite.drops_authorization(head, Some(&forward))
+            != rewrite.drops_authorization(head, None)
+        {
+            return Err(Code::InvalidClient
+                .because("send this grant without an Authorization header, or with Basic"));
         }
         body.write_unless_there(checked, &mut self.out);
-        Ok(self.sent(rewrite, forward.expectation, &request))
+        Ok(self.sent(sent))
     }
 
-    fn sent(
+    fn check(
         &mut self,
         rewrite: &Rewrite,
-        expectation: Expectation,
-        request: &Request,
-    ) -> (State, Flow) {
-        let requested = match request.get("scope") {
-            _ if !rewrite.enforce_scope => Requested::AsInRequest,
-            Some(scope) => Requested::Scope(scope.into()),
-            None => Requested::Nothing,
+        head: &Head,
+        body: &[u8],
+        scope: Requested,
+    ) -> Result<(Forward, Sent), Error> {
+        let (request, is_readable) = match Request::read(head, body) {
+            // The upstream may well read it, and there is no policy to get around.
+            Err(_) if !rewrite.enforce_scope => (Request::of_head(head), false),
+            read => (read?, true),
         };
+        let request = self.request(request, scope);
+        let mut forward = rewrite.check(self.config, self.endpoint, head, &request, self.view)?;
+        forward.parameters.take_if(|_| !is_readable);
+        let sent = Sent {
+            expectation: mem::take(&mut forward.expectation),
+            requested: match (&forward.parameters, request.get("scope")) {
+                (None, _) => Requested::AsInRequest,
+                (Some(_), Some(scope)) => Requested::Scope(scope.into()),
+                (Some(_), None) => Requested::Nothing,
+            },
+            lets_pass: match (forward.is_open, head.has_other_method) {
+                (false, _) => Passes::None,
+                (true, false) => Passes::Unrecognised,
+                (true, true) => Passes::UnrecognisedOrEmpty,
+            },
+        };
+        Ok((forward, sent))
+    }
+
+    /// `in_url` is for a request without a body, whose checked parameters go back into the URL.
+    fn edit_headers(
+        &mut self,
+        rewrite: &Rewrite,
+        head: &Head,
+        forward: &Forward,
+        in_url: Option<&Parameters>,
+    ) {
+        let mut edits = rewrite.header_edits(head, in_url);
+        // A request that goes as it came keeps the headers that describe it.
+        edits.retain(|(name, _)| forward.parameters.is_some() || *name == "accept-encoding");
+        edits.extend(
+            rewrite.drops_authorization(head, Some(forward)).then_some(("authorization", None)),
+        );
+        self.out.edit(Side::Request, edits);
+    }
+
+    fn sent(&mut self, sent: Sent) -> (State, Flow) {
         self.audit_in_advance();
-        (State(Inbound::Sent, Outbound::Awaited(expectation, requested)), Flow::Continue)
+        (State(Inbound::Sent, Outbound::Awaited(sent)), Flow::Continue)
     }
 }

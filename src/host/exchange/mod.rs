@@ -41,9 +41,24 @@ struct State(Inbound, Outbound);
 pub struct Redirect {
     endpoint: Rc<Endpoint>,
     caller: Caller,
+    sent: Sent,
+}
+
+/// What a forwarded request leaves for its response.
+struct Sent {
     expectation: Expectation,
-    /// The `scope` as the client sent it, if the policy has changed it since.
+    /// The `scope` as the client sent it, if the filter has changed it since.
     requested: Requested,
+    lets_pass: Passes,
+}
+
+/// Which successes reach the client though they are no token responses.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Passes {
+    None,
+    Unrecognised,
+    /// The method is one that may be answered without a body.
+    UnrecognisedOrEmpty,
 }
 
 #[derive(Clone, Default)]
@@ -73,15 +88,15 @@ impl Exchange {
     /// The request that Envoy sends again is the one that the filter wrote, so checking that would
     /// run the policy on its own result. `found` is the endpoint of the new path, if it has one.
     pub fn after(redirect: Redirect, found: Option<&Rc<Endpoint>>) -> Self {
-        let Redirect { endpoint, caller, expectation, requested } = redirect;
+        let Redirect { endpoint, caller, sent } = redirect;
         match found.filter(|found| !Rc::ptr_eq(found, &endpoint)) {
             // As if the client had followed the redirect.
             Some(other) => Self {
-                state: State(Inbound::Expected(requested), Outbound::Early),
+                state: State(Inbound::Expected(sent.requested), Outbound::Early),
                 ..Self::new(Rc::clone(other))
             },
             None => {
-                let state = State(Inbound::Open, Outbound::Awaited(expectation, requested));
+                let state = State(Inbound::Open, Outbound::Awaited(sent));
                 Self { endpoint, caller, state }
             }
         }
@@ -152,11 +167,9 @@ impl<'a> Step<'a> {
 
     fn closed(&mut self, State(_, outbound): State) -> State {
         match outbound {
-            Outbound::Awaited(expectation, requested)
-                if self.view.response_details() == b"internal_redirect" =>
-            {
+            Outbound::Awaited(sent) if self.view.response_details() == b"internal_redirect" => {
                 let (endpoint, caller) = (Rc::clone(self.endpoint), mem::take(self.caller));
-                let redirect = Redirect { endpoint, caller, expectation, requested };
+                let redirect = Redirect { endpoint, caller, sent };
                 self.out.push(Order::Bequeath(Box::new(redirect)));
             }
             Outbound::Awaited(..) | Outbound::Reading(_) | Outbound::Overtaken(_) => {

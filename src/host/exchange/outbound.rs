@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::{
-    Flow, Inbound, Order, Piece, Requested, Side, State, Step,
+    Flow, Inbound, Order, Passes, Piece, Sent, Side, State, Step,
     body::Body,
     holding::{Release, Wait},
     own_reply::{Overtaken, cors},
@@ -13,7 +13,7 @@ use crate::{
     audit::Outcome,
     request::Headers,
     response::{PRIVATE_JSON, Reply},
-    rewrite::{Encoding, Expectation, Rewrite},
+    rewrite::{self, Encoding, Rewrite, Verdict},
     time::Timestamp,
 };
 
@@ -39,7 +39,7 @@ pub enum Outbound {
     /// The filter's local reply is on its way through the chain.
     Replied(Rc<Reply>),
     /// The checked request has gone to the upstream.
-    Awaited(Expectation, Requested),
+    Awaited(Sent),
     /// A success whose body is being gathered.
     Reading(Box<Reading>),
     /// An error waits for the end of the upstream's body. If it went sooner, Envoy could send on
@@ -57,8 +57,10 @@ pub enum Outbound {
 pub struct Reading {
     wait: Wait,
     body: Body,
-    expectation: Expectation,
+    sent: Sent,
     encoding: Encoding,
+    /// As the upstream sent them.
+    headers: Headers,
 }
 
 impl Outbound {
@@ -75,12 +77,10 @@ impl Outbound {
 impl Step<'_> {
     pub(super) fn response_headers(&mut self, state: State, ends: bool) -> (State, Flow) {
         match state {
-            State(inbound, Outbound::Awaited(expectation, _)) => {
-                match self.upstream_headers(expectation, ends) {
-                    Ok((next, flow)) => (State(inbound, next), flow),
-                    Err(error) => self.refuse(error),
-                }
-            }
+            State(inbound, Outbound::Awaited(sent)) => match self.upstream_headers(sent, ends) {
+                Ok((next, flow)) => (State(inbound, next), flow),
+                Err(error) => self.refuse(error),
+            },
             State(inbound, Outbound::Replied(reply)) => {
                 (State(inbound, self.restore(&reply, ends)), Flow::Continue)
             }
@@ -135,7 +135,7 @@ impl Step<'_> {
             }
             other => return other,
         };
-        let wait = &mut reading.wait;
+        let Reading { wait, headers, .. } = &mut *reading;
         wait.on_tick(now, self.holding);
         if wait.elapsed() >= timeout {
             let late = Error::withheld("its body did not arrive in time (upstream.body_timeout)");
@@ -143,13 +143,13 @@ impl Step<'_> {
             return self.abandon(reply, wait);
         }
         if wait.is_paused() {
-            self.probe(wait, timeout);
+            self.probe(wait, headers, timeout);
         }
         State(inbound, Outbound::Reading(reading))
     }
 
     /// A worker that has seen only requests without a body has yet to learn what its host is.
-    fn probe(&mut self, wait: &mut Wait, timeout: u64) {
+    fn probe(&mut self, wait: &mut Wait, headers: &Headers, timeout: u64) {
         let why = match self.view.has_whole_response() {
             true => Release::BodyIsWaiting,
             // The upstream is slow, or the body is more than Envoy buffers.
@@ -159,27 +159,46 @@ impl Step<'_> {
         if !wait.release(why, self.holding) {
             return;
         }
+        self.describe_token(headers, None);
         if why == Release::Blind {
             // The host may be one that holds, where no header of a withheld token may leave.
             let kept = cors(self.view.headers(Side::Response));
             self.take_over_headers(&Reply::private(200, Vec::new()), kept);
+            self.out.set_length(Side::Response, None);
         }
-        self.out.set_length(Side::Response, None);
         self.out.push(Order::Resume(Side::Response));
     }
 
-    fn upstream_headers(
-        &mut self,
-        expectation: Expectation,
-        ends: bool,
-    ) -> Result<(Outbound, Flow), Error> {
+    fn upstream_headers(&mut self, sent: Sent, ends: bool) -> Result<(Outbound, Flow), Error> {
         let headers = self.view.headers(Side::Response);
         let status = headers.number(":status").unwrap_or(200);
         let Some(rewrite) = self.rewrite().filter(|_| (200..300).contains(&status)) else {
             self.record(Outcome::UpstreamError);
             return Ok((Outbound::Passing, Flow::Continue));
         };
-        let encoding = readable(rewrite, &headers, ends)?;
+        let is_empty = ends || headers.number("content-length") == Some(0);
+        let passes = match sent.lets_pass {
+            Passes::None => false,
+            lets_pass if is_empty => lets_pass == Passes::UnrecognisedOrEmpty,
+            _ => rewrite::is_foreign(&headers),
+        };
+        if passes {
+            self.record(Outcome::Passed);
+            return Ok((Outbound::Passing, Flow::Continue));
+        }
+        let encoding = readable(rewrite, &headers, is_empty)?;
+        let wait = self.holding.wait_for_response();
+        let flow = if wait.has_headers() { Flow::Pause } else { Flow::Continue };
+        if flow == Flow::Continue {
+            self.describe_token(&headers, None);
+        }
+        let length = headers.number("content-length");
+        let body = Body::new(Side::Response, length, headers.get("trailer").is_some());
+        Ok((Outbound::Reading(Box::new(Reading { wait, body, sent, encoding, headers })), flow))
+    }
+
+    /// Makes the upstream's headers true of the token response that follows them.
+    fn describe_token(&mut self, headers: &Headers, length: Option<usize>) {
         // Strict clients take nothing but 200 for a success.
         let own = PRIVATE_JSON.into_iter().chain([(":status", "200")]);
         let own = own.filter(|(name, value)| !headers.all(name).eq([value.as_bytes()]));
@@ -187,15 +206,7 @@ impl Step<'_> {
         self.out
             .edit(Side::Response, own.map(|(name, value)| (name, Some(value.as_bytes().into()))));
         self.out.edit(Side::Response, stale.map(|name| (name, None)));
-
-        let wait = self.holding.wait_for_response();
-        let flow = if wait.has_headers() { Flow::Pause } else { Flow::Continue };
-        if flow == Flow::Continue {
-            self.out.set_length(Side::Response, None);
-        }
-        let length = headers.number("content-length");
-        let body = Body::new(Side::Response, length, headers.get("trailer").is_some());
-        Ok((Outbound::Reading(Box::new(Reading { wait, body, expectation, encoding })), flow))
+        self.out.set_length(Side::Response, length);
     }
 
     fn read_response(
@@ -204,7 +215,7 @@ impl Step<'_> {
         mut reading: Box<Reading>,
         piece: Piece,
     ) -> (State, Flow) {
-        let Reading { wait, body, expectation, encoding } = &mut *reading;
+        let Reading { wait, body, sent, encoding, headers } = &mut *reading;
         wait.on_piece(self.holding);
         body.skip(piece);
         let rewrite = self.rewrite().ok_or_else(|| Error::internal("there is no upstream"));
@@ -219,7 +230,13 @@ impl Step<'_> {
             }
         }
         let result = within_limit.and_then(|rewrite| {
-            rewrite.reshape(self.endpoint, expectation, *encoding, &body.bytes, self.view)
+            let (endpoint, expected) = (&**self.endpoint, &sent.expectation);
+            if sent.lets_pass == Passes::None {
+                return rewrite
+                    .reshape(endpoint, expected, *encoding, &body.bytes, self.view)
+                    .map(Verdict::Reply);
+            }
+            rewrite.reshape_or_pass(endpoint, expected, headers, &body.bytes, self.view)
         });
         if ends_at_once || !body.is_writable() {
             body.clear(&mut self.out);
@@ -229,6 +246,17 @@ impl Step<'_> {
             let reply = self.conclude(Err(result.err().unwrap_or_else(large)));
             return (self.abandon(reply, wait), Flow::Pause);
         }
+        let result = match result {
+            Ok(Verdict::Pass(plain)) => {
+                self.record(Outcome::Passed);
+                let data = if wait.has_headers() { body.bytes.clone() } else { plain };
+                body.write_unless_there(data, &mut self.out);
+                let (next, flow) = self.go_on(Outbound::Passing, wait, piece);
+                return (State(inbound, next), flow);
+            }
+            Ok(Verdict::Reply(reply)) => Ok(reply),
+            Err(error) => Err(error),
+        };
         let (next, flow) = match self.conclude(result) {
             reply if reply.status == 200 => self.deliver(*reading, reply.body, piece),
             reply => self.withhold(reading, reply, piece),
@@ -237,9 +265,9 @@ impl Step<'_> {
     }
 
     fn deliver(&mut self, reading: Reading, data: Vec<u8>, piece: Piece) -> (Outbound, Flow) {
-        let Reading { wait, mut body, .. } = reading;
+        let Reading { wait, mut body, headers, .. } = reading;
         if wait.has_headers() {
-            self.out.set_length(Side::Response, Some(data.len()));
+            self.describe_token(&headers, Some(data.len()));
         }
         body.write(data, &mut self.out);
         self.go_on(Outbound::Passing, &wait, piece)
@@ -283,12 +311,11 @@ impl Step<'_> {
 }
 
 /// What the headers alone say against a success. This much gets its status on any proxy.
-fn readable(rewrite: &Rewrite, headers: &Headers, ends: bool) -> Result<Encoding, Error> {
-    let length = headers.number("content-length");
-    if ends || length == Some(0) {
+fn readable(rewrite: &Rewrite, headers: &Headers, is_empty: bool) -> Result<Encoding, Error> {
+    if is_empty {
         return Err(Error::withheld("it has no body"));
     }
-    rewrite.check_size(length.unwrap_or(0))?;
+    rewrite.check_size(headers.number("content-length").unwrap_or(0))?;
     Encoding::read(headers)
 }
 

@@ -29,7 +29,7 @@ pub fn counter_events(mode: &Mode) -> &'static [&'static str] {
         Mode::Serve(Service::Introspect) => &["introspected", STORE_ERROR],
         Mode::Serve(Service::Revoke) => &["revoked", STORE_ERROR],
         Mode::Rewrite(_) => {
-            &["rewritten", NARROWED, MILLISECONDS, SECONDS, "withheld", "upstream_error"]
+            &["rewritten", NARROWED, MILLISECONDS, SECONDS, "withheld", "upstream_error", "passed"]
         }
         Mode::Publish(_) => &[],
     }

@@ -1,0 +1,52 @@
+//! Where no policy applies, a success that is no token response reaches the client as it came.
+
+use super::{Encoding, Expectation, Rewrite};
+use crate::{Error, Platform, endpoint::Endpoint, request::Headers, response::Reply};
+
+/// What becomes of an upstream's success.
+#[non_exhaustive]
+pub enum Verdict {
+    Reply(Reply),
+    /// It passes. This is its body without any compression, for when the headers have left.
+    Pass(Vec<u8>),
+}
+
+/// Whether the headers alone show something that the filter cannot read as a token response.
+pub fn is_foreign(headers: &Headers) -> bool {
+    const TYPES: [&str; 6] = ["xml", "jwt", "cbor", "pdf", "image/", "protobuf"];
+    let media_type = media_type(headers);
+    Encoding::read(headers).is_err() || TYPES.iter().any(|name| media_type.contains(name))
+}
+
+fn media_type(headers: &Headers) -> String {
+    let content_type = String::from_utf8_lossy(headers.get("content-type").unwrap_or_default());
+    content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
+}
+
+impl Rewrite {
+    /// Only an empty or broken body is an error.
+    pub fn reshape_or_pass(
+        &self,
+        endpoint: &Endpoint,
+        expectation: &Expectation,
+        headers: &Headers,
+        body: &[u8],
+        platform: &dyn Platform,
+    ) -> Result<Verdict, Error> {
+        let encoding = Encoding::read(headers)?;
+        let refusal = match self.reshape(endpoint, expectation, encoding, body, platform) {
+            Ok(reply) if reply.delivery.is_some() => return Ok(Verdict::Reply(reply)),
+            other => other.err(),
+        };
+        let plain = self.inflated(body, encoding)?;
+        let text = String::from_utf8_lossy(&plain);
+        let text = text.trim_start_matches('\u{feff}').trim();
+        let must_be_json = text.is_empty()
+            || media_type(headers).ends_with("json")
+            || text.starts_with(['{', '[']);
+        match refusal {
+            Some(error) if must_be_json && !crate::json::is_valid(text) => Err(error),
+            _ => Ok(Verdict::Pass(plain.into_owned())),
+        }
+    }
+}
