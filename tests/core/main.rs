@@ -5,6 +5,7 @@ mod audit;
 mod client_cases;
 mod configuration;
 mod families;
+mod field_cases;
 mod formats;
 mod invariants;
 mod lifecycle;

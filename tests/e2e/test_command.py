@@ -210,3 +210,20 @@ def test_the_schema_describes_every_key_and_catches_mistakes():
         {"store": {"capacity": 0}},
     ]:
         assert not validator.is_valid(service(**mistake)), mistake
+
+
+def test_large_yaml_loads_and_what_is_too_large_or_unquoted_says_so():
+    head = "endpoints: [{path: /t, mode: rewrite}]\nclients:\n- &first {id: c, roles: [a, b, c]}\n"
+    many = "".join(f"- id: c{n}\n  secret: s{n}\n  roles: [a, b, c]\n" for n in range(30_000))
+    merged = "".join(f"- {{<<: *first, id: m{n}}}\n" for n in range(15_000))
+    tokenwright("check", "-", config=(head + many + merged).encode())
+    laughs = "a0: &a0 [x, x]\n" + "".join(
+        f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40)
+    )
+    for text, cause in [
+        (f"{head}- id: {'9' * 38}", r"clients\[1\]\.id: .*quote it"),
+        (f"{head}- id: 123e4567", "line 4.*quote it"),
+        (laughs, "too large once it is expanded"),
+        (head + "#" * 2**25, "over the limit of 32 MiB"),
+    ]:
+        assert re.search(cause, tokenwright("check", "-", config=text.encode(), status=1).stderr)
