@@ -2,29 +2,19 @@
 
 use std::borrow::Cow;
 
+pub use crate::response::Delivery;
 use crate::{
-    Config, Error,
+    Error,
+    context::Setup,
     endpoint::{Endpoint, grant},
     error::Cause,
     json,
-    request::Request,
-    response::Unit,
-    rewrite::asserted_client,
-    scope::{MAX_REQUESTED, Scope},
+    request::{Request, asserted_client},
+    scope::MAX_REQUESTED,
 };
 
 /// The most of a caller's text that one field of the record takes.
 const MAX_FIELD: usize = 1024;
-
-/// What a response with a token tells the audit.
-#[derive(Clone)]
-pub struct Delivery {
-    /// Known from the token rather than the request, on a refresh.
-    pub user: Option<String>,
-    pub scope: Option<Scope>,
-    /// `None` if the response has no `expires_in`.
-    pub unit: Option<Unit>,
-}
 
 #[derive(Clone, Copy)]
 pub enum Outcome<'a> {
@@ -104,7 +94,7 @@ impl Caller {
 
     /// One line of JSON. A name that is neither listed nor proven by a token shows as `?`, since
     /// people type passwords into the wrong field.
-    pub fn record(&self, config: &Config, endpoint: &Endpoint, outcome: Outcome) -> Vec<u8> {
+    pub fn record(&self, config: &Setup, endpoint: &Endpoint, outcome: Outcome) -> Vec<u8> {
         let delivery = outcome.delivery();
         let shown = |is_listed: bool, name| match (is_listed, delivery) {
             (true, _) => Cow::Borrowed(name),

@@ -2,8 +2,6 @@
 
 use std::borrow::Cow;
 
-use crate::{json, response::Reply};
-
 type Text = Cow<'static, str>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,7 +13,7 @@ pub struct Error {
     /// For the operator's log alone. It never holds text from a request or a response.
     pub detail: Option<Text>,
     pub cause: Cause,
-    header: Option<(&'static str, &'static str)>,
+    pub(crate) header: Option<(&'static str, &'static str)>,
 }
 
 /// What the counters tell apart, beyond the code.
@@ -120,19 +118,6 @@ impl Error {
 
     pub fn detail(self, detail: impl Into<Text>) -> Self {
         Self { detail: Some(detail.into()), ..self }
-    }
-
-    pub fn reply(&self) -> Reply {
-        // RFC 6749 §5.2 allows printable ASCII without `"` and `\`.
-        let printable =
-            |c| if matches!(c, ' '..='~') && !matches!(c, '"' | '\\') { c } else { '?' };
-        let description: String = self.description.chars().map(printable).collect();
-        let mut body = json::Object::new();
-        body.string("error", self.code.as_str());
-        body.string("error_description", &description);
-        let mut reply = Reply::private(self.status, body.finish());
-        reply.headers.extend(self.header);
-        reply
     }
 }
 

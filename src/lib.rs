@@ -1,14 +1,12 @@
 //! Tokenwright controls an OAuth2 token endpoint from inside Envoy.
 //!
 //! Everything but `host` is plain Rust that reaches the outside world through [`Platform`].
-//! Data flows one way:
-//!
-//! ```text
-//! host -> endpoint -> request -> principal -> scope -> issue | rewrite -> response -> host
-//! ```
+//! A module imports only those below it; `docs/code-map.md` has the layers.
 
 pub mod audit;
 pub mod config;
+mod context;
+mod digest;
 pub mod endpoint;
 pub mod error;
 pub mod issue;
@@ -25,6 +23,7 @@ pub mod service;
 pub mod store;
 mod text;
 pub mod time;
+mod token;
 
 // Clippy and the unit tests see it on any machine, with or without the Wasm target.
 #[cfg(any(target_arch = "wasm32", clippy, test))]

@@ -13,6 +13,10 @@ impl Timestamp {
     /// Later than any other time.
     pub const NEVER: Self = Self(u64::MAX);
 
+    pub(crate) fn of_seconds(seconds: u64) -> Self {
+        Self(seconds.saturating_mul(1000))
+    }
+
     pub fn plus(self, millis: u64) -> Self {
         Self(self.0.saturating_add(millis))
     }

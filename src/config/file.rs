@@ -14,10 +14,10 @@ use super::{
     },
 };
 use crate::{
-    issue::Format,
+    endpoint::Format,
+    endpoint::{OnExcessScope, RequestFormat, UpstreamUnit},
     keys::{Algorithm, JwtType},
     response::Unit,
-    rewrite::{OnExcessScope, RequestFormat, UpstreamUnit},
     scope::{OnMismatch, WhenNotRequested},
     time::{Lifetime, Timestamp},
 };

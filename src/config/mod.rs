@@ -7,28 +7,15 @@ mod report;
 mod resolve;
 mod values;
 
-use std::rc::Rc;
-
 pub use document::parse;
 pub use report::{Problem, Report};
 use serde_json::Value;
 
-use crate::{endpoint::Routes, keys::Key, principal::Users, store::Store};
+pub use crate::context::Setup as Config;
 use read::{At, Read};
 
 /// Looks up an environment variable.
 pub type Environment<'a> = &'a dyn Fn(&str) -> Option<Vec<u8>>;
-
-pub struct Config {
-    pub routes: Routes,
-    pub issuer: String,
-    pub keys: Vec<Rc<Key>>,
-    pub users: Users,
-    /// `None` for the `none` store.
-    pub store: Option<Store>,
-    /// The operator's word on whether the proxy holds headers.
-    pub hold_headers: Option<bool>,
-}
 
 impl Config {
     /// There is a configuration only if the report has no error.

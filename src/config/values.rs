@@ -12,10 +12,10 @@ use super::{
     read::{self, At, Read, choice, expected, refuse},
 };
 use crate::{
-    issue::Format,
+    endpoint::Format,
+    endpoint::{OnExcessScope, RequestFormat, UpstreamUnit},
     keys::{Algorithm, JwtType},
     response::Unit,
-    rewrite::{OnExcessScope, RequestFormat, UpstreamUnit},
     scope::{OnMismatch, WhenNotRequested},
     time::{Lifetime, Timestamp},
 };

@@ -2,21 +2,22 @@
 
 mod routes;
 mod spelling;
+mod tokens;
+mod upstream;
 
 use std::rc::Rc;
 
 pub use crate::request::grant;
 pub use routes::{Pattern, Routes};
+pub use tokens::{Format, RefreshSettings, TokenSettings};
+pub use upstream::{OnExcessScope, RequestFormat, Rewrite, Source, UpstreamUnit};
 
 use crate::{
     error::{Code, Error},
-    issue::TokenSettings,
     principal::{Client, Realm},
     request::Rules,
     response::{Reply, Shape},
-    rewrite::Rewrite,
     scope::Policy,
-    service::Service,
 };
 
 pub struct Endpoint {
@@ -42,6 +43,13 @@ pub enum Mode {
     Rewrite(Box<Rewrite>),
     /// A fixed public document.
     Publish(Reply),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Service {
+    Issue,
+    Introspect,
+    Revoke,
 }
 
 /// The layers, merged.

@@ -5,7 +5,7 @@ use std::{cell::LazyCell, cmp::Reverse, collections::BTreeSet, rc::Rc};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
 use super::{Endpoint, Mode, spelling};
-use crate::{Error, principal::digest};
+use crate::{Error, digest::digest};
 
 pub struct Routes(Vec<(Pattern, Rc<Endpoint>)>);
 

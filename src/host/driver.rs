@@ -12,7 +12,7 @@ use super::{
     task::{Answer, Task},
     worker::Worker,
 };
-use crate::{Error, response::Reply, service::Context, time::Timestamp};
+use crate::{Error, context::Context, response::Reply, time::Timestamp};
 
 /// An order may lead straight to another event, so nothing stays borrowed during one.
 pub struct Driver {

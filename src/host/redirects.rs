@@ -9,7 +9,7 @@ use super::{
     exchange::Redirect,
     proxy::{self, Proxy},
 };
-use crate::{Config, Error, Platform, endpoint::Mode, principal::digest};
+use crate::{Config, Error, Platform, digest::digest, endpoint::Mode};
 
 /// One is left over only if another filter ends the new stream before it gets here.
 const MAX_WAITING: usize = 4096;

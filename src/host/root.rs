@@ -9,7 +9,7 @@ use proxy_wasm::{
 };
 
 use super::{proxy::Proxy, stream::Stream, task, worker::Worker};
-use crate::{Config, Platform, keys::Key, principal::digest};
+use crate::{Config, Platform, digest::digest, keys::Key};
 
 #[derive(Default)]
 pub struct Root {

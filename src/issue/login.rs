@@ -3,10 +3,10 @@
 use super::{Format, mint::Mint, target};
 use crate::{
     Error,
-    endpoint::grant,
+    context::Context,
     principal::{Client, User},
+    request::grant,
     response::Reply,
-    service::Context,
     store::{Owner, Record},
 };
 

@@ -2,18 +2,19 @@
 
 use std::borrow::Cow;
 
-use super::{
-    Audience, Claims, Format, OpaqueToken, RefreshSettings, RefreshToken, SINCE_CLAIM,
-    StoredRefresh, TokenSettings, USER_CLAIM, claims, origin::Origin,
-};
+use super::{Format, RefreshSettings, TokenSettings};
 use crate::{
     Error,
+    context::Context,
     principal::{Client, User},
     response::{Reply, Token},
     scope::Scope,
-    service::Context,
     store::FamilyId,
     time::Timestamp,
+    token::{
+        self, Audience, Claims, OpaqueToken, Origin, RefreshToken, SINCE_CLAIM, StoredRefresh,
+        USER_CLAIM,
+    },
 };
 
 pub struct Mint<'a> {
@@ -72,7 +73,7 @@ impl Mint<'_> {
             client_id: client.into(),
             iat: self.now.0 / 1000,
             exp: expires_at.seconds(),
-            jti: claims::new_id(platform)?,
+            jti: token::new_id(platform)?,
             scope: scope.as_ref().map(|scope| scope.as_str().into()),
             tw_policy: endpoint.realm.policy.as_deref().map(Into::into),
             tw_family: self.family,

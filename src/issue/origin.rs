@@ -1,32 +1,12 @@
-//! Where and when a family began. Its refreshes are held to that, at whichever path they are made.
-
-use serde::{Deserialize, Serialize};
+//! Holding a family's refreshes to the settings of its login, at whichever path they are made.
 
 use super::{Audience, Format, RefreshSettings, TokenSettings};
 use crate::{
     endpoint::{Endpoint, Routes},
     principal::Client,
     time::{Lifetime, Timestamp},
+    token::Origin,
 };
-
-/// Part of a stored format.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Origin {
-    /// See [`Routes::id_of`].
-    endpoint: String,
-    /// The time of the login.
-    pub since: Timestamp,
-    /// What the login asked for with `resource` or `audience`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub target: Option<Audience>,
-    // The settings of that time, for when the endpoint is no longer in the configuration.
-    audience: Audience,
-    opaque: bool,
-    /// Both in milliseconds, and `None` for never.
-    lifetime: Option<u64>,
-    refresh_lifetime: Option<u64>,
-    max_count: Option<u32>,
-}
 
 impl Origin {
     pub fn with_target(self, target: Option<Audience>) -> Self {

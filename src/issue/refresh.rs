@@ -2,44 +2,38 @@
 //! refusal does not use the token up.
 
 use super::{
-    StoredRefresh,
     mint::Mint,
-    origin::Origin,
     rotation::{Rotation, Verdict},
     target,
 };
 use crate::{
-    endpoint::grant,
+    context::Context,
     error::{Code, Error},
-    keys,
     platform::Incident,
     principal::Client,
+    request::grant,
     response::Reply,
-    service::Context,
     store::Debt,
+    token::{Opened, Origin, Presented, Standing},
 };
 
 pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Error> {
     let Context { config, endpoint, request, platform } = context;
-    let now = platform.now();
-    let is_own = |StoredRefresh { token, .. }: &StoredRefresh| {
-        token.policy == endpoint.realm.policy
-            && token.client == client.principal.name
-            && now < token.expires_at
-    };
-    let stored = keys::unseal(request.require("refresh_token")?, &config.keys, &config.issuer)
-        .filter(|stored| is_own(stored) && client.principal.honours(stored.since()))
+    let (issuer, now) = (context.issuer(), platform.now());
+    let opened = (issuer.open_refresh(request.require("refresh_token")?))
+        .filter(|opened| opened.holder().client == client.principal.name)
         .ok_or_else(invalid)?;
-    let (since, StoredRefresh { token, origin, .. }) = (stored.since(), stored);
+    let record = match issuer.standing(&opened, &endpoint.realm, now) {
+        Standing::Expired | Standing::Disowned => return Err(invalid()),
+        Standing::Live => None,
+        Standing::IfOnRecord(session, family) => Some((session, family)),
+    };
+    let since = opened.holder().since;
+    let Opened { token: Presented::Refresh(token), origin } = opened else { return Err(invalid()) };
 
     // Today's configuration decides, not that of the login.
-    let current = |name: &String| {
-        config
-            .users
-            .directory
-            .get(name)
-            .filter(|user| user.principal.may_enter(platform) && user.principal.honours(since))
-    };
+    let current =
+        |name: &String| issuer.users.get(name).filter(|user| user.principal.may_enter(platform));
     let user = token.user.as_ref().map(|name| current(name).ok_or_else(invalid)).transpose()?;
     let first_grant = if user.is_some() { grant::PASSWORD } else { grant::CLIENT_CREDENTIALS };
     let settings = endpoint.settings(Some(client));
@@ -79,12 +73,7 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         grace: refresh.grace,
         expires_at: mint.last_expiry(),
     };
-    let (session, family) = match (context.session(now), token.family) {
-        (Some(session), Some(family)) => (session, family),
-        (None, None) => return Ok(reply),
-        // The store has changed since, and a revoked token must not come back to life by that.
-        _ => return Err(invalid()),
-    };
+    let Some((session, family)) = record else { return Ok(reply) };
     match rotation.apply(session, family).await? {
         Verdict::Accepted => {}
         Verdict::AcceptedUnconfirmed => platform.report(Incident::UnconfirmedRotation),

@@ -6,20 +6,6 @@ use crate::{
     request::Request,
 };
 
-impl Audience {
-    pub(crate) fn names(&self) -> &[String] {
-        match self {
-            Self::One(one) => std::slice::from_ref(one),
-            Self::Many(many) => many,
-        }
-    }
-
-    /// `None` for no names.
-    fn of(mut names: Vec<String>) -> Option<Self> {
-        if names.len() > 1 { Some(Self::Many(names)) } else { names.pop().map(Self::One) }
-    }
-}
-
 /// `None` if the request names none, or `token.resources` is unset.
 pub fn requested(request: &Request, settings: &TokenSettings) -> Result<Option<Audience>, Error> {
     let Some(offered) = &settings.resources else { return Ok(None) };

@@ -4,12 +4,10 @@ use serde_json::{Map, Value, json};
 
 use super::Presented;
 use crate::{
+    context::Context,
     error::{Code, Error},
-    issue::{SINCE_CLAIM, USER_CLAIM},
-    principal::{Client, Principal},
     response::Reply,
-    service::Context,
-    time::Timestamp,
+    token::{Opened, SINCE_CLAIM, USER_CLAIM},
 };
 
 pub async fn introspect(context: Context<'_>) -> Result<Reply, Error> {
@@ -18,61 +16,22 @@ pub async fn introspect(context: Context<'_>) -> Result<Reply, Error> {
     if caller.is_public() {
         return Err(Code::InvalidClient.because("a public client cannot introspect"));
     }
-    let body = match Presented::open_dated(
-        context.request.require("token")?,
-        context.config,
-        context.platform,
-    ) {
-        Some((token, since)) if is_active(context, caller, &token, since).await? => {
-            describe(&token, &context.config.issuer)
-        }
+    let (issuer, realm) = (context.issuer(), &context.endpoint.realm);
+    let may_see = |opened: &Opened| match &opened.token {
+        Presented::Access(_) => opened.holder().is_open_to(caller, realm),
+        // An API that looks only at `active` must not take a refresh token for an access token.
+        Presented::Refresh(token) => token.client == caller.principal.name,
+    };
+    let body = match issuer.open(context.request.require("token")?).filter(may_see) {
+        Some(opened) if issuer.is_live(&opened, realm).await? => describe(&opened, issuer.name),
         // RFC 7662 §2.2: no reason is given.
         _ => json!({"active": false}),
     };
     Ok(Reply::private(200, body.to_string().into()))
 }
 
-async fn is_active(
-    context: Context<'_>,
-    caller: &Client,
-    token: &Presented,
-    since: Timestamp,
-) -> Result<bool, Error> {
-    let Context { config, endpoint, platform, .. } = context;
-    let (holder, now) = (token.holder(), platform.now());
-    let stands = |principal: &Principal| principal.is_active(platform) && principal.honours(since);
-    let client =
-        endpoint.realm.clients.get(holder.client).filter(|client| stands(&client.principal));
-    let is_current =
-        |name| config.users.directory.get(name).is_some_and(|user| stands(&user.principal));
-    if !holder.is_open_to(caller, &endpoint.realm)
-        || now >= holder.expires_at
-        || client.is_none()
-        || !holder.user.is_none_or(is_current)
-    {
-        return Ok(false);
-    }
-    // An API that looks only at `active` must not take a refresh token for an access token.
-    let is_own = holder.client == caller.principal.name;
-    match (token, context.session(now), holder.family) {
-        (Presented::Refresh(_), ..) if !is_own => Ok(false),
-        (Presented::Refresh(token), Some(session), Some(family)) => {
-            Ok(session.read(family).await?.is_some_and(|record| {
-                let never_answered =
-                    !record.confirmed && record.generation.checked_sub(token.generation) == Some(1);
-                record.generation <= token.generation || never_answered
-            }))
-        }
-        (Presented::Refresh(_), session, family) => Ok(session.is_none() && family.is_none()),
-        (Presented::Access(_), Some(session), Some(family)) => {
-            Ok(session.read(family).await?.is_some())
-        }
-        (Presented::Access(_), _, family) => Ok(family.is_none()),
-    }
-}
-
-fn describe(token: &Presented, issuer: &str) -> Value {
-    let (members, token_type) = match token {
+fn describe(opened: &Opened, issuer: &str) -> Value {
+    let (members, token_type) = match &opened.token {
         Presented::Access(token) => (json!(token.claims), "Bearer"),
         Presented::Refresh(token) => {
             let members = json!({
@@ -89,7 +48,7 @@ fn describe(token: &Presented, issuer: &str) -> Value {
     let own = [
         ("active", json!(true)),
         ("token_type", json!(token_type)),
-        ("username", json!(token.holder().user)),
+        ("username", json!(opened.holder().user)),
     ];
     let members = members
         .as_object()

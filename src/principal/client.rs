@@ -5,9 +5,8 @@ use subtle::{Choice, ConstantTimeEq};
 use super::{Digest, Directory, Principal, digest};
 use crate::{
     Platform,
-    endpoint::grant,
     error::{Code, Error},
-    request::Request,
+    request::{Request, grant},
 };
 
 /// The clients of the ACL, or of one policy. A token belongs to the realm that issued it.

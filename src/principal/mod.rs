@@ -10,18 +10,11 @@ use std::collections::HashMap;
 pub use client::{Client, Credential, Realm};
 use ipnet::IpNet;
 pub use password::{Password, PasswordHash};
-use sha2::{Digest as _, Sha256};
 pub use throttle::Throttle;
 pub use user::{User, Users};
 
+pub use crate::digest::{Digest, digest};
 use crate::{Platform, scope::Scope, text::fold_case, time::Timestamp};
-
-/// Secrets are kept and compared as SHA-256 digests, so that not even their length shows.
-pub type Digest = [u8; 32];
-
-pub fn digest(secret: &[u8]) -> Digest {
-    Sha256::digest(secret).into()
-}
 
 /// What clients and users have in common.
 pub struct Principal {

@@ -1,11 +1,13 @@
 //! Reading a token request: its [`Head`] first, then its body.
 
+mod assertion;
 mod basic;
 mod head;
 pub(crate) mod parameters;
 
 use std::borrow::Cow;
 
+pub(crate) use assertion::{asserted_client, jwt_payload};
 pub use basic::Basic;
 pub use head::{Format, Head, Headers, Rules, is_preflight};
 pub use parameters::{MAX_PARAMETERS, Parameters};

@@ -1,5 +1,6 @@
 //! What goes back to the client. Both modes fill a [`Token`], and [`Shape::write`] writes it.
 
+mod error;
 mod shape;
 
 use std::borrow::Cow;
@@ -7,7 +8,6 @@ use std::borrow::Cow;
 pub use shape::{Field, FieldShape, Shape, Unit};
 
 use crate::{
-    audit::Delivery,
     scope::Scope,
     time::{Lifetime, Timestamp},
 };
@@ -24,6 +24,16 @@ pub struct Reply {
     pub body: Vec<u8>,
     /// If it has a token.
     pub delivery: Option<Delivery>,
+}
+
+/// What a response with a token tells the audit.
+#[derive(Clone)]
+pub struct Delivery {
+    /// Known from the token rather than the request, on a refresh.
+    pub user: Option<String>,
+    pub scope: Option<Scope>,
+    /// `None` if the response has no `expires_in`.
+    pub unit: Option<Unit>,
 }
 
 impl Reply {

@@ -7,23 +7,6 @@ use crate::{
     response::{Field, Slot},
 };
 
-/// Where a field is: a member's name, or the steps of a JSON pointer.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Source(pub Vec<String>);
-
-impl Source {
-    pub fn parse(text: &str) -> Self {
-        // RFC 6901 §4.
-        let unescape = |step: &str| step.replace("~1", "/").replace("~0", "~");
-        Self(
-            text.strip_prefix('/').map_or_else(
-                || vec![text.into()],
-                |steps| steps.split('/').map(unescape).collect(),
-            ),
-        )
-    }
-}
-
 /// An object or an array. It is opened only as far as a pointer leads into it.
 pub(super) struct Container<'a> {
     is_array: bool,

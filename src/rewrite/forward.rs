@@ -2,13 +2,14 @@
 
 use std::borrow::Cow;
 
-use super::{RequestFormat, Rewrite, values};
+use super::{RequestFormat, Rewrite};
 use crate::{
-    Config, Platform,
+    Platform,
+    context::Setup,
     endpoint::{Endpoint, grant},
     error::{Code, Error},
     principal::{Client, Directory, User},
-    request::{Format, Head, Parameters, Request},
+    request::{Format, Head, Parameters, Request, asserted_client},
     scope::Scope,
 };
 
@@ -33,10 +34,30 @@ pub struct Expectation {
     pub resolved: Option<Option<Scope>>,
 }
 
+/// [`Expectation::resolved`], with a name for each case.
+#[derive(Clone, Copy)]
+pub(super) enum Allowed<'a> {
+    /// The policy did not run.
+    Anything,
+    /// It gave a token without a scope, which differs from an empty one.
+    NoScope,
+    Within(&'a Scope),
+}
+
+impl Expectation {
+    pub(super) fn allowed(&self) -> Allowed<'_> {
+        match &self.resolved {
+            None => Allowed::Anything,
+            Some(None) => Allowed::NoScope,
+            Some(Some(scope)) => Allowed::Within(scope),
+        }
+    }
+}
+
 impl Rewrite {
     pub fn check(
         &self,
-        config: &Config,
+        config: &Setup,
         endpoint: &Endpoint,
         head: &Head,
         request: &Request,
@@ -165,7 +186,7 @@ fn named_client<'a>(
     let clients = &endpoint.realm.clients;
     if let Some(assertion) = request.get("client_assertion") {
         // RFC 7523 §3: the subject is the client. Its signature is the upstream's to check.
-        let subject = values::asserted_client(assertion).ok_or_else(|| {
+        let subject = asserted_client(assertion).ok_or_else(|| {
             Code::InvalidClient.because("client_assertion is not a JWT that names one client")
         })?;
         if request.client_ids().any(|id| id != subject) {

@@ -2,7 +2,10 @@
 
 use std::cell::LazyCell;
 
-use super::{Encoding, Expectation, OnExcessScope, Rewrite, body, fields::Container, values};
+use super::{
+    Encoding, Expectation, OnExcessScope, Rewrite, body, fields::Container, forward::Allowed,
+    values,
+};
 use crate::{
     Error, Platform,
     endpoint::Endpoint,
@@ -94,7 +97,11 @@ impl Rewrite {
         expectation: &Expectation,
     ) -> Result<Option<Scope>, Error> {
         let stated = field.map(|raw| self.scope(raw)).transpose()?;
-        let Some(resolved) = &expectation.resolved else { return Ok(stated) };
+        let asked = match expectation.allowed() {
+            Allowed::Anything => return Ok(stated),
+            Allowed::NoScope => None,
+            Allowed::Within(scope) => Some(scope),
+        };
         // Some servers leave the field empty whatever they granted.
         let claimed = if stated.as_ref().is_none_or(Scope::is_empty) {
             self.claimed_scope(token)?
@@ -103,9 +110,9 @@ impl Rewrite {
         };
         // RFC 6749 §5.1: a server that says nothing granted what was asked.
         let Some(granted) = claimed.or(stated) else {
-            return Ok(resolved.clone().filter(|_| self.accepts_scope));
+            return Ok(asked.cloned().filter(|_| self.accepts_scope));
         };
-        let is_allowed = resolved.as_ref().unwrap_or(Scope::EMPTY).lookup();
+        let is_allowed = asked.unwrap_or(Scope::EMPTY).lookup();
         let is_tolerated = self.always_granted.lookup();
         let is_excess = |name| !is_allowed(name) && !is_tolerated(name);
         if self.on_excess_scope == OnExcessScope::Withhold && granted.names().any(is_excess) {
@@ -113,7 +120,7 @@ impl Rewrite {
                 "its scope is wider than the policy allows (see upstream.always_granted)",
             ));
         }
-        Ok(Some(granted).filter(|granted| resolved.is_some() || !granted.is_empty()))
+        Ok(Some(granted).filter(|granted| asked.is_some() || !granted.is_empty()))
     }
 }
 

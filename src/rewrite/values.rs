@@ -2,14 +2,12 @@
 
 use std::borrow::Cow;
 
-use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
-
 use super::{Rewrite, UpstreamUnit, fields::Container};
 use crate::{
     Error, json,
+    request::jwt_payload,
     response::Field,
     scope::Scope,
-    text::fold_case,
     time::{Lifetime, Timestamp},
 };
 
@@ -29,19 +27,6 @@ pub fn token_type(given: Option<Cow<str>>) -> Cow<str> {
     let is_bearer =
         |name: &str| name.trim().get(..6).is_some_and(|start| start.eq_ignore_ascii_case("bearer"));
     given.filter(|name| !is_bearer(name)).unwrap_or("Bearer".into())
-}
-
-/// The client that a JWT assertion names, if it names just one. Its signature is not checked.
-/// Some servers go by `iss` rather than `sub`, and Go's read `SUB` as `sub`.
-pub fn asserted_client(jwt: &str) -> Option<String> {
-    let payload = jwt_payload(jwt)?;
-    let claims = json::members(&payload)?;
-    let subject = json::string(claims.iter().find(|claim| claim.name == "sub")?.raw_value)?;
-    let mut naming =
-        claims.iter().filter(|claim| matches!(fold_case(&claim.name).as_str(), "sub" | "iss"));
-    naming
-        .all(|claim| json::string(claim.raw_value).as_ref() == Some(&subject))
-        .then(|| subject.into_owned())
 }
 
 impl Rewrite {
@@ -100,17 +85,6 @@ fn millis(number: &str, in_seconds: bool) -> Option<u64> {
         format!("{digits}e{exponent}").parse::<f64>().ok()?
     };
     (millis < MAX_MILLIS).then_some(millis as u64)
-}
-
-fn jwt_payload(jwt: &str) -> Option<String> {
-    let mut parts = jwt.split('.');
-    let (Some(_), Some(payload), Some(_), None) =
-        (parts.next(), parts.next(), parts.next(), parts.next())
-    else {
-        return None;
-    };
-    let payload = BASE64_URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).ok()?;
-    Some(String::from_utf8_lossy(&payload).into_owned())
 }
 
 fn unreadable(field: Field) -> Error {

@@ -10,7 +10,7 @@ use super::{
     record::{VERSION, unknown_format},
     unavailable,
 };
-use crate::{Error, principal::digest, time::Timestamp};
+use crate::{Error, digest::digest, time::Timestamp};
 
 const PAGE_SLOTS: u32 = 64;
 const ID: usize = 16;

@@ -8,6 +8,7 @@ mod families;
 mod field_cases;
 mod formats;
 mod invariants;
+mod layers;
 mod lifecycle;
 mod memory_store;
 mod offload;

@@ -2,7 +2,11 @@
 
 use std::rc::Rc;
 
-use super::{Resolver, layers::Layer, principals::RealmLayers};
+use super::{
+    Resolver,
+    layers::{Layer, Level},
+    principals::RealmLayers,
+};
 use crate::{
     config::{
         file::{self, ModeName},
@@ -10,9 +14,9 @@ use crate::{
         report::suggest,
         values::Word,
     },
+    endpoint::Service,
     endpoint::{Endpoint, Mode, Pattern, Routes, Settings, grant},
     request::Rules,
-    service::Service,
 };
 
 pub const BODY_TIMEOUT: u64 = 10_000;
@@ -31,6 +35,7 @@ impl<'a> Resolver<'a> {
             self.report.missing(list, "there is no endpoint; add one with a path and a mode");
         }
         let top = self.layer(
+            Level::Top,
             &At::Root,
             file.response.as_deref(),
             file.scope.as_ref(),
@@ -41,12 +46,12 @@ impl<'a> Resolver<'a> {
         {
             self.report.warn("token", "this has no effect without an issue endpoint");
         }
-        if top.refresh().flatten().is_some()
+        if top.refresh().is_some()
             && file.users.is_none()
             && realms
                 .iter()
                 .flat_map(|realm| realm.clients.iter().chain([&realm.policy]))
-                .all(|layer| layer.refresh().is_none())
+                .all(|layer| !layer.mentions_refresh())
         {
             let message = "this has no effect without users; for client_credentials, set it on a client or a policy";
             self.report.warn("token.refresh", message);
@@ -136,6 +141,7 @@ impl<'a> Resolver<'a> {
         };
 
         let own = self.layer(
+            Level::Endpoint,
             at,
             written.response.as_deref(),
             written.scope.as_ref(),

@@ -9,14 +9,14 @@ use crate::{
         values::{DAY, MINUTE, OneOrMany},
     },
     endpoint::Settings,
-    issue::{
-        Audience, Format, RESERVED_CLAIMS, RefreshSettings, SINCE_CLAIM, TokenSettings, USER_CLAIM,
-    },
+    issue::{Audience, Format, RESERVED_CLAIMS, RefreshSettings, TokenSettings},
     scope::Policy,
     time::Lifetime,
+    token::{SINCE_CLAIM, USER_CLAIM},
 };
 
 pub struct Layer<'a> {
+    level: Level,
     /// The JSON path of the object that holds it, ready to have a key appended.
     pub prefix: String,
     pub response: Option<&'a file::Response>,
@@ -24,20 +24,34 @@ pub struct Layer<'a> {
     pub token: Option<&'a file::Token>,
 }
 
-impl Layer<'_> {
-    /// `None` if it says nothing of refresh, and `Some(None)` if it turns it off.
-    pub fn refresh(&self) -> Option<Option<&file::Refresh>> {
-        Some(self.token?.refresh.as_ref()?.0.as_ref())
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Level {
+    Client,
+    Policy,
+    Endpoint,
+    Top,
+}
+
+impl<'a> Layer<'a> {
+    /// Whether it turns refresh on or off.
+    pub fn mentions_refresh(&self) -> bool {
+        self.token.is_some_and(|token| token.refresh.is_some())
+    }
+
+    /// Its refresh settings, if it turns refresh on.
+    pub fn refresh(&self) -> Option<&'a file::Refresh> {
+        self.token?.refresh_on()
     }
 }
 
-/// Layers, the nearest first. The last two are always the endpoint's and the top level's.
+/// Layers, the nearest first.
 pub type Stack<'s, 'a> = &'s [&'s Layer<'a>];
 
 impl<'a> Resolver<'a> {
     /// Checks what can be checked of one layer by itself.
     pub fn layer(
         &mut self,
+        level: Level,
         at: &At,
         response: Option<&'a file::Response>,
         scope: Option<&'a file::Scope>,
@@ -59,7 +73,7 @@ impl<'a> Resolver<'a> {
             );
         }
         let prefix = if matches!(at, At::Root) { String::new() } else { format!("{at}.") };
-        Layer { prefix, response, scope, token }
+        Layer { level, prefix, response, scope, token }
     }
 
     pub fn settings(&mut self, stack: Stack) -> Settings {
@@ -149,13 +163,12 @@ fn is_own_claim(name: &str) -> bool {
 }
 
 fn refresh(stack: Stack) -> Option<RefreshSettings> {
-    let (depth, nearest) =
-        stack.iter().enumerate().find_map(|(depth, layer)| Some((depth, layer.refresh()?)))?;
-    let all = || stack.iter().filter_map(|layer| layer.refresh()?);
-    nearest.map(|_| RefreshSettings {
+    let nearest = stack.iter().find(|layer| layer.mentions_refresh())?;
+    let all = || stack.iter().filter_map(|layer| layer.refresh());
+    nearest.refresh().map(|_| RefreshSettings {
         lifetime: all().find_map(|refresh| refresh.lifetime).unwrap_or(Lifetime::Millis(30 * DAY)),
         max_count: all().find_map(|refresh| refresh.max_count).map(|count| count.0),
         grace: all().find_map(|refresh| refresh.grace).map_or(5000, |grace| grace.0),
-        covers_clients: depth + 2 < stack.len(),
+        covers_clients: matches!(nearest.level, Level::Client | Level::Policy),
     })
 }

@@ -4,7 +4,10 @@ use std::{collections::HashMap, rc::Rc};
 
 use ipnet::IpNet;
 
-use super::{Resolver, layers::Layer};
+use super::{
+    Resolver,
+    layers::{Layer, Level},
+};
 use crate::{
     config::{
         file::{self, ModeName},
@@ -134,7 +137,7 @@ impl<'a> Resolver<'a> {
             );
             let layer = (own != (None, None, None)).then(|| {
                 *layer_of.entry(own).or_insert_with(|| {
-                    layers.push(self.layer(&at, own.0, own.1, own.2));
+                    layers.push(self.layer(Level::Client, &at, own.0, own.1, own.2));
                     layers.len() - 1
                 })
             });
@@ -162,7 +165,7 @@ impl<'a> Resolver<'a> {
         }
         RealmLayers {
             realm: Rc::new(realm),
-            policy: self.layer(at, None, None, token),
+            policy: self.layer(Level::Policy, at, None, None, token),
             clients: layers,
         }
     }

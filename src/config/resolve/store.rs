@@ -8,8 +8,8 @@ use crate::{
         file::{self, StoreType},
         read::At,
     },
+    endpoint::Format,
     endpoint::{Routes, grant},
-    issue::Format,
     store::{Etcd, Login, Memory, Store},
 };
 

@@ -3,10 +3,10 @@
 use super::{Resolver, endpoints::BODY_TIMEOUT};
 use crate::{
     config::{file, read::At},
+    endpoint::{Rewrite, Source},
     principal::Realm,
     request::grant,
     response::Field,
-    rewrite::{Rewrite, Source},
 };
 
 impl Resolver<'_> {

@@ -5,11 +5,11 @@ use std::{borrow::Cow, rc::Rc};
 use crate::{
     Error, Platform,
     endpoint::Endpoint,
+    endpoint::Service,
     platform::Incident,
     request::{Headers, Request},
     response::Reply,
     rewrite::Edit,
-    service::Service,
     time::Timestamp,
 };
 

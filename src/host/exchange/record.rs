@@ -7,10 +7,10 @@ use crate::{
     Error,
     audit::Outcome,
     endpoint::Mode,
+    endpoint::Service,
     error::Cause,
     platform::Incident,
     response::{Reply, Unit},
-    service::Service,
 };
 
 const NARROWED: &str = "scope_narrowed";

@@ -6,7 +6,6 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::origin::Origin;
 use crate::{Error, Platform, keys::Sealed, scope::Scope, store::FamilyId, time::Timestamp};
 
 /// Names that `token.claims` may not take: ours, and those that verifiers or introspection own.
@@ -38,6 +37,20 @@ pub(crate) const USER_CLAIM: &str = "tw_user";
 pub enum Audience {
     One(String),
     Many(Vec<String>),
+}
+
+impl Audience {
+    pub(crate) fn names(&self) -> &[String] {
+        match self {
+            Self::One(one) => std::slice::from_ref(one),
+            Self::Many(many) => many,
+        }
+    }
+
+    /// `None` for no names.
+    pub(crate) fn of(mut names: Vec<String>) -> Option<Self> {
+        if names.len() > 1 { Some(Self::Many(names)) } else { names.pop().map(Self::One) }
+    }
 }
 
 /// An access token (RFC 9068 §2.2).
@@ -105,14 +118,28 @@ pub(crate) struct StoredRefresh {
     pub origin: Option<Origin>,
 }
 
+/// Where and when a family began.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    /// A digest of the endpoint's path and hosts.
+    pub endpoint: String,
+    /// The time of the login.
+    pub since: Timestamp,
+    /// What the login asked for with `resource` or `audience`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub target: Option<Audience>,
+    // The settings of that time, for when the endpoint is no longer in the configuration.
+    pub audience: Audience,
+    pub opaque: bool,
+    /// Both in milliseconds, and `None` for never.
+    pub lifetime: Option<u64>,
+    pub refresh_lifetime: Option<u64>,
+    pub max_count: Option<u32>,
+}
+
 impl StoredRefresh {
     pub fn new(token: RefreshToken, origin: Origin) -> Self {
         Self { token, version: 2, origin: Some(origin) }
-    }
-
-    /// The time of the login, as far as the token tells.
-    pub fn since(&self) -> Timestamp {
-        self.origin.as_ref().map_or(self.token.issued_at, |origin| origin.since)
     }
 }
 

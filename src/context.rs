@@ -1,0 +1,63 @@
+//! What a flow may use: one request, and what the configuration has set up for all of them.
+
+use std::rc::Rc;
+
+use crate::{
+    Error, Platform,
+    endpoint::{Endpoint, Routes},
+    keys::Key,
+    principal::{Client, Users},
+    request::Request,
+    store::{Session, Store},
+    time::Timestamp,
+    token::{Issuer, Presented},
+};
+
+/// A configuration, once it is loaded.
+pub struct Setup {
+    pub routes: Routes,
+    pub issuer: String,
+    pub keys: Vec<Rc<Key>>,
+    pub users: Users,
+    /// `None` for the `none` store.
+    pub store: Option<Store>,
+    /// The operator's word on whether the proxy holds headers.
+    pub hold_headers: Option<bool>,
+}
+
+/// One request, and all that answering it takes.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub config: &'a Setup,
+    pub endpoint: &'a Endpoint,
+    pub request: &'a Request,
+    pub platform: &'a dyn Platform,
+}
+
+impl Setup {
+    pub(crate) fn as_issuer<'a>(&'a self, platform: &'a dyn Platform) -> Issuer<'a> {
+        let Self { issuer, keys, users, store, .. } = self;
+        Issuer { name: issuer, keys, users: &users.directory, store: store.as_ref(), platform }
+    }
+}
+
+impl<'a> Context<'a> {
+    pub fn authenticate(self) -> Result<&'a Client, Error> {
+        self.endpoint.realm.authenticate(self.request, self.platform)
+    }
+
+    /// `None` with the `none` store.
+    pub fn session(self, now: Timestamp) -> Option<Session<'a>> {
+        self.config.store.as_ref().map(|store| store.session(self.platform, now))
+    }
+
+    pub(crate) fn issuer(self) -> Issuer<'a> {
+        self.config.as_issuer(self.platform)
+    }
+}
+
+impl Presented {
+    pub fn open(token: &str, config: &Setup, platform: &dyn Platform) -> Option<Self> {
+        Some(config.as_issuer(platform).open(token)?.token)
+    }
+}

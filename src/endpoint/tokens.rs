@@ -1,0 +1,50 @@
+//! The tokens that an `issue` endpoint makes.
+
+use std::rc::Rc;
+
+use serde_json::{Map, Value};
+
+use crate::{
+    keys::{JwtType, Key},
+    time::Lifetime,
+    token::Audience,
+};
+
+/// The `token` settings in force.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct TokenSettings {
+    pub format: Format,
+    pub lifetime: Lifetime,
+    pub audience: Audience,
+    /// Always there on an `issue` endpoint.
+    pub key: Option<Rc<Key>>,
+    pub claims: Map<String, Value>,
+    pub refresh: Option<RefreshSettings>,
+    pub typ: JwtType,
+    /// The audiences that a request may ask for.
+    pub resources: Option<Vec<String>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Format {
+    #[default]
+    Jwt,
+    Opaque,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct RefreshSettings {
+    /// Of each refresh token, from its own issue.
+    pub lifetime: Lifetime,
+    pub max_count: Option<u32>,
+    pub grace: u64,
+    /// It was set on a client or a policy, and so covers `client_credentials` too.
+    pub covers_clients: bool,
+}
+
+impl TokenSettings {
+    pub fn refresh_for(&self, has_user: bool) -> Option<RefreshSettings> {
+        self.refresh.filter(|refresh| has_user || refresh.covers_clients)
+    }
+}

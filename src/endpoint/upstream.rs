@@ -1,0 +1,62 @@
+//! A `rewrite` endpoint's own settings.
+
+use crate::{response::Field, scope::Scope, time::Lifetime};
+
+pub struct Rewrite {
+    pub enforce_scope: bool,
+    /// Where the upstream keeps the fields that do not have their standard name.
+    pub fields: Vec<(Field, Source)>,
+    pub expires_in_unit: UpstreamUnit,
+    pub scope_separator: Option<String>,
+    pub default_lifetime: Option<Lifetime>,
+    pub always_granted: Scope,
+    pub on_excess_scope: OnExcessScope,
+    pub request_format: RequestFormat,
+    pub(crate) ignores_username_case: bool,
+    pub(crate) accepts_scope: bool,
+    /// The endpoint lists a grant that may authenticate in a way of its own.
+    pub(crate) offers_extension: bool,
+    pub max_body: usize,
+    pub body_timeout: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum UpstreamUnit {
+    #[default]
+    Seconds,
+    Milliseconds,
+    EpochSeconds,
+    EpochMilliseconds,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum OnExcessScope {
+    #[default]
+    Withhold,
+    Report,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum RequestFormat {
+    /// The one that RFC 6749 obliges every server to read.
+    #[default]
+    Form,
+    AsSent,
+}
+
+/// Where a field is: a member's name, or the steps of a JSON pointer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Source(pub Vec<String>);
+
+impl Source {
+    pub fn parse(text: &str) -> Self {
+        // RFC 6901 §4.
+        let unescape = |step: &str| step.replace("~1", "/").replace("~0", "~");
+        Self(
+            text.strip_prefix('/').map_or_else(
+                || vec![text.into()],
+                |steps| steps.split('/').map(unescape).collect(),
+            ),
+        )
+    }
+}

@@ -1,0 +1,30 @@
+//! The tokens that this issuer makes: what they say, opening them, and whether they are live.
+
+mod claims;
+mod open;
+mod standing;
+
+use std::rc::Rc;
+
+pub use claims::{Audience, Claims, OpaqueToken, RESERVED_CLAIMS, RefreshToken};
+pub(crate) use claims::{Origin, SINCE_CLAIM, StoredRefresh, USER_CLAIM, new_id};
+pub(crate) use open::Opened;
+pub use open::Presented;
+pub(crate) use standing::Standing;
+
+use crate::{
+    Platform,
+    keys::Key,
+    principal::{Directory, User},
+    store::Store,
+};
+
+/// All that it takes to judge a token.
+#[derive(Clone, Copy)]
+pub(crate) struct Issuer<'a> {
+    pub name: &'a str,
+    pub keys: &'a [Rc<Key>],
+    pub users: &'a Directory<User>,
+    pub store: Option<&'a Store>,
+    pub platform: &'a dyn Platform,
+}

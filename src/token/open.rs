@@ -1,0 +1,94 @@
+//! From a token's text to what it says. Every format names itself, so no hint is needed.
+
+use serde_json::Value;
+
+use super::{
+    Claims, Issuer, OpaqueToken, Origin, RefreshToken, SINCE_CLAIM, StoredRefresh, USER_CLAIM,
+};
+use crate::{
+    keys,
+    principal::{Client, Realm},
+    store::FamilyId,
+    time::Timestamp,
+};
+
+/// A token that this issuer made. It may have expired or been revoked.
+pub enum Presented {
+    Access(OpaqueToken<'static>),
+    Refresh(RefreshToken),
+}
+
+pub(crate) struct Opened {
+    pub token: Presented,
+    /// Only a refresh token of version 2 has it.
+    pub origin: Option<Origin>,
+}
+
+/// What every kind of token says.
+pub(crate) struct Holder<'a> {
+    pub policy: Option<&'a str>,
+    pub client: &'a str,
+    pub user: Option<&'a str>,
+    pub family: Option<FamilyId>,
+    /// The time of the login, as far as the token tells.
+    pub since: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+impl Issuer<'_> {
+    pub fn open(self, text: &str) -> Option<Opened> {
+        let access = || keys::unseal(text, self.keys, self.name).or_else(|| self.open_jwt(text));
+        self.open_refresh(text)
+            .or_else(|| Some(Opened { token: Presented::Access(access()?), origin: None }))
+    }
+
+    pub fn open_refresh(self, text: &str) -> Option<Opened> {
+        let StoredRefresh { token, origin, .. } = keys::unseal(text, self.keys, self.name)?;
+        Some(Opened { token: Presented::Refresh(token), origin })
+    }
+
+    fn open_jwt(self, text: &str) -> Option<OpaqueToken<'static>> {
+        let claims = keys::verify_jwt::<Claims>(text, self.keys, self.platform)
+            .filter(|claims| claims.iss == self.name)?;
+        let expires_at = claims.exp.map_or(Timestamp::NEVER, Timestamp::of_seconds);
+        // An earlier release's does not say, and is then held to the user's standing too.
+        let is_users = claims.extras.get(USER_CLAIM).and_then(Value::as_bool);
+        let has_namesake = || self.users.get(&claims.sub).is_some();
+        let has_user = claims.sub != claims.client_id || is_users.unwrap_or_else(has_namesake);
+        Some(OpaqueToken { has_user, expires_at, claims })
+    }
+}
+
+impl Opened {
+    pub fn holder(&self) -> Holder<'_> {
+        match &self.token {
+            Presented::Access(OpaqueToken { claims, has_user, expires_at }) => {
+                let since = claims.extras.get(SINCE_CLAIM).and_then(Value::as_u64);
+                Holder {
+                    policy: claims.tw_policy.as_deref(),
+                    client: &claims.client_id,
+                    user: has_user.then_some(&claims.sub),
+                    family: claims.tw_family,
+                    since: Timestamp::of_seconds(since.unwrap_or(claims.iat)),
+                    expires_at: *expires_at,
+                }
+            }
+            Presented::Refresh(token) => Holder {
+                policy: token.policy.as_deref(),
+                client: &token.client,
+                user: token.user.as_deref(),
+                family: token.family,
+                since: self.origin.as_ref().map_or(token.issued_at, |origin| origin.since),
+                expires_at: token.expires_at,
+            },
+        }
+    }
+}
+
+impl Holder<'_> {
+    /// Whether `caller` may look at the token, and revoke it.
+    pub fn is_open_to(&self, caller: &Client, realm: &Realm) -> bool {
+        self.policy == realm.policy.as_deref()
+            && (caller.can_introspect || self.client == caller.principal.name)
+    }
+}

@@ -1,0 +1,61 @@
+//! Whether a token is live. Every flow that is shown a token asks here.
+
+use super::{Issuer, Opened, Presented};
+use crate::{
+    Error,
+    principal::{Principal, Realm},
+    store::{FamilyId, Session},
+    time::Timestamp,
+};
+
+/// All that can be said of a token without asking the store.
+pub(crate) enum Standing<'a> {
+    Expired,
+    /// Today's configuration rejects it: its realm, its client, its user or its kind of store.
+    Disowned,
+    /// It has no family, so nothing can revoke it.
+    Live,
+    /// It is live if the store agrees.
+    IfOnRecord(Session<'a>, FamilyId),
+}
+
+impl<'a> Issuer<'a> {
+    pub fn standing(self, opened: &Opened, realm: &Realm, now: Timestamp) -> Standing<'a> {
+        let holder = opened.holder();
+        if now >= holder.expires_at {
+            return Standing::Expired;
+        }
+        let stands = |it: &Principal| it.is_active(self.platform) && it.honours(holder.since);
+        let is_owned = holder.policy == realm.policy.as_deref()
+            && realm.clients.get(holder.client).is_some_and(|client| stands(&client.principal))
+            && (holder.user).is_none_or(|name| {
+                self.users.get(name).is_some_and(|user| stands(&user.principal))
+            });
+        match (self.store, holder.family, &opened.token) {
+            _ if !is_owned => Standing::Disowned,
+            (Some(store), Some(family), _) => {
+                Standing::IfOnRecord(store.session(self.platform, now), family)
+            }
+            (None, None, _) | (_, None, Presented::Access(_)) => Standing::Live,
+            // The store has changed since, and a revoked token must not come back to life by that.
+            _ => Standing::Disowned,
+        }
+    }
+
+    /// [`Self::standing`], with the store's word. A refresh asks the store by rotating instead.
+    pub async fn is_live(self, opened: &Opened, realm: &Realm) -> Result<bool, Error> {
+        let (session, family) = match self.standing(opened, realm, self.platform.now()) {
+            Standing::Expired | Standing::Disowned => return Ok(false),
+            Standing::Live => return Ok(true),
+            Standing::IfOnRecord(session, family) => (session, family),
+        };
+        Ok(session.read(family).await?.is_some_and(|record| match &opened.token {
+            Presented::Access(_) => true,
+            Presented::Refresh(token) => {
+                let never_answered =
+                    !record.confirmed && record.generation.checked_sub(token.generation) == Some(1);
+                record.generation <= token.generation || never_answered
+            }
+        }))
+    }
+}
