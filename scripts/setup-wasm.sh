@@ -25,6 +25,9 @@ add_target() {
 if has_target || add_target; then
   cat >"$tools/cargo-wasm.new" <<WRAPPER
 #!/usr/bin/env bash
+set -e
+CARGO_ENCODED_RUSTFLAGS=\$("\$(dirname "\$0")/../scripts/path-flags.sh")
+export CARGO_ENCODED_RUSTFLAGS
 exec cargo rustc --lib --crate-type cdylib --target $target "\$@"
 WRAPPER
 elif command -v apt-get >/dev/null; then
@@ -35,9 +38,11 @@ elif command -v apt-get >/dev/null; then
 usr=$(cd "$(dirname "$0")" && pwd)/debian/usr
 export LD_LIBRARY_PATH=$usr/lib:$usr/lib/$(uname -m)-linux-gnu
 export PATH=$usr/bin:$usr/lib/llvm-22/bin:$PATH RUSTC=$usr/bin/rustc RUSTC_BOOTSTRAP=1
-exec "$usr/bin/cargo" rustc --lib --crate-type cdylib --target wasm32-wasip1 \
-  -Zbuild-std=std,panic_abort --config \
-  "target.wasm32-wasip1.rustflags=['-Clinker=wasm-ld', '-Clink-self-contained=no', '-Lnative=$usr/lib/wasm32-wasi']" "$@"
+paths=$("$usr/../../../scripts/path-flags.sh") || exit
+CARGO_ENCODED_RUSTFLAGS=$(printf '%s\x1f' -Clinker=wasm-ld -Clink-self-contained=no "-Lnative=$usr/lib/wasm32-wasi" \
+  "--remap-path-prefix=$usr=/usr")$paths
+export CARGO_ENCODED_RUSTFLAGS
+exec "$usr/bin/cargo" rustc --lib --crate-type cdylib --target wasm32-wasip1 -Zbuild-std=std,panic_abort "$@"
 WRAPPER
 else
   echo "Could not add Rust's $target target. Run 'rustup target add $target', then try again." >&2

@@ -6,16 +6,11 @@ import re
 import jsonschema
 import pytest
 
-from harness import ROOT, SECRET, Envoy, eventually, issuing, pem, tokenwright
+from harness import ROOT, Envoy, eventually, issuing, tokenwright
+from harness.documented import configurations_in, environment_for
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-# A block without endpoints is a part of a configuration.
-BLOCKS = [
-    json.loads(block)
-    for text in PAGES.values()
-    for block in re.findall(r"```json\n(.*?)```", text, re.S)
-]
-DOCUMENTED = [block if "endpoints" in block else issuing(**block) for block in BLOCKS]
+DOCUMENTED = configurations_in(PAGES)
 
 GOOD = json.dumps(issuing())
 BROKEN = [
@@ -40,22 +35,8 @@ ODDLY_WRITTEN = [
 ]
 
 
-def environment():
-    """A name such as SIGNING_KEY may stand for keys of several algorithms, so each gets its own."""
-    env = {name: SECRET for name in re.findall(r'"env": "(\w+)"', json.dumps(DOCUMENTED))}
-    for key in (
-        key
-        for config in DOCUMENTED
-        for key in config.get("keys", [])
-        if isinstance(key["key"], dict)
-    ):
-        key["key"]["env"] += "_" + key["algorithm"]
-        env[key["key"]["env"]] = pem(key["algorithm"])
-    return env
-
-
 def test_check_and_the_filter_accept_and_refuse_the_same_configurations():
-    env = environment()
+    env = environment_for(DOCUMENTED)
     assert len(DOCUMENTED) >= 7
     cases = [(text, True) for text in [*map(json.dumps, DOCUMENTED), *ODDLY_WRITTEN]] + [
         (text, False) for text in BROKEN

@@ -84,14 +84,14 @@ class Host:
 NEWEST = Host("ENVOY")
 
 
-def wasm_filter(config, holds=True, variables=()):
+def wasm_filter(config, holds=True, variables=(), module="dist/tokenwright.wasm"):
     plugin = {
         "name": "tokenwright",
         "allow_on_headers_stop_iteration": holds,
         "vm_config": {
             "vm_id": "tokenwright",
             "runtime": "envoy.wasm.runtime.v8",
-            "code": {"local": {"filename": "dist/tokenwright.wasm"}},
+            "code": {"local": {"filename": str(module)}},
             "environment_variables": {"host_env_keys": list(variables)},
         },
         "configuration": {
