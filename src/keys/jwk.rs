@@ -100,6 +100,10 @@ impl Jwk {
         let primes = ["p", "q"].into_iter().filter_map(|name| number(name).ok()).collect();
         let modulus = number("n")?;
         material::check_rsa_size(modulus.bit_width_vartime())?;
+        // The crate's search for the primes panics on a zero.
+        if number("d")?.bit_width_vartime() < 2 || number("e")?.bit_width_vartime() < 2 {
+            return Err(DAMAGED.into());
+        }
         Ok(rsa::PrivateKey::from_components(modulus, number("e")?, number("d")?, primes)
             .map_err(|_| DAMAGED)?)
     }

@@ -31,11 +31,15 @@ impl Basic {
     /// Reads an `Authorization` header. `None` is some other scheme.
     pub(super) fn read(header: &[u8]) -> Result<Option<Self>, Error> {
         let mut words = header.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-        if !words.next().is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"basic")) {
-            return Ok(None);
-        }
         let malformed =
             || Code::InvalidClient.because("the Basic credentials are not base64 of id:secret");
+        if !words.next().is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"basic")) {
+            // A lax server would find credentials in `Basic:...` or `Bearer Basic ...`.
+            let starts_so =
+                header.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"basic"));
+            let says_so = starts_so || words.any(|word| word.eq_ignore_ascii_case(b"basic"));
+            return if says_so { Err(malformed()) } else { Ok(None) };
+        }
         let (Some(encoded), None) = (words.next(), words.next()) else { return Err(malformed()) };
         let bytes = ANY_PADDING.decode(encoded).map_err(|_| malformed())?;
         // Before RFC 7617 the charset was Latin-1, and Python's requests still sends that.

@@ -45,6 +45,19 @@ struct Parameter {
     as_written: Option<String>,
 }
 
+impl Parameter {
+    /// A form repeats `resource` and `audience` where JSON has a list.
+    fn values(&self) -> Vec<Cow<'_, str>> {
+        let is_list = self.is_json && REPEATABLE.contains(&&*self.name);
+        let text = |item| json::string(item).unwrap_or(item.into());
+        let items = is_list.then(|| json::items(&self.value)).flatten();
+        items.map_or_else(
+            || vec![self.value.as_str().into()],
+            |items| items.into_iter().map(text).collect(),
+        )
+    }
+}
+
 impl Parameters {
     pub(super) fn from_form(body: &[u8], is_latin1: bool) -> Result<Self, Error> {
         // Some clients label JSON as a form, and some servers then read it as JSON.
@@ -123,11 +136,7 @@ impl Parameters {
     pub(super) fn targets(&self) -> impl Iterator<Item = Cow<'_, str>> {
         let named =
             self.0.iter().filter(|it| REPEATABLE.contains(&&*it.name) && !it.value.is_empty());
-        named.flat_map(|Parameter { value, is_json, .. }| {
-            let items = json::items(value).filter(|_| *is_json);
-            let text = |item| json::string(item).unwrap_or(item.into());
-            items.map_or_else(|| vec![value.into()], |items| items.into_iter().map(text).collect())
-        })
+        named.flat_map(Parameter::values)
     }
 
     pub(super) fn secret_as_written(&self) -> Option<&str> {
@@ -160,6 +169,10 @@ impl Parameters {
         }
     }
 
+    pub(crate) fn remove_all(&mut self, others: &Self) {
+        self.0.retain(|parameter| !others.has(&parameter.name));
+    }
+
     /// Refuses what a server might read as a guarded parameter, though it is not read as one here.
     pub(super) fn require_exact(&self) -> Result<(), Error> {
         let complaint = |Parameter { name, is_json, .. }: &Parameter| match guarded(name) {
@@ -186,13 +199,15 @@ impl Parameters {
 
     pub fn to_form(&self) -> String {
         let mut form = String::with_capacity(256);
-        for Parameter { name, value, .. } in &self.0 {
+        let pairs =
+            self.0.iter().flat_map(|it| it.values().into_iter().map(|value| (&it.name, value)));
+        for (name, value) in pairs {
             if !form.is_empty() {
                 form.push('&');
             }
             form.extend(utf8_percent_encode(name, ESCAPED));
             form.push('=');
-            form.extend(utf8_percent_encode(value, ESCAPED));
+            form.extend(utf8_percent_encode(&value, ESCAPED));
         }
         form
     }

@@ -71,6 +71,9 @@ impl Rewrite {
         if let Some(forwarded) = forward.parameters.as_mut().filter(|_| !self.accepts_scope) {
             forwarded.set("scope", None);
         }
+        if let Some(forwarded) = forward.parameters.as_mut().filter(|_| self.only_converts()) {
+            forwarded.remove_all(&head.query);
+        }
         let Some(forwarded) = forward.parameters.as_mut().filter(|_| self.enforce_scope) else {
             // Only the response's shape hangs on who this is, so a doubt is the upstream's to settle.
             let client = named_client(endpoint, request).ok().flatten();
@@ -129,7 +132,7 @@ impl Rewrite {
     pub fn rewrites_parameters(&self, head: &Head) -> bool {
         self.enforce_scope
             || !self.accepts_scope && (head.format.is_some() || head.query.get("scope").is_some())
-            || head.format == Some(Format::Json) && !self.sends_json(head)
+            || head.format == Some(Format::Json) && !self.sends_json(head) && !head.has_other_method
     }
 
     /// An `Authorization` that is not Basic might make the upstream take the request for someone
@@ -146,7 +149,7 @@ impl Rewrite {
         if !self.rewrites_parameters(head) {
             return edits;
         }
-        if head.unrelated_query.is_some() {
+        if head.unrelated_query.is_some() && !self.only_converts() {
             let parts = in_url.into_iter().chain(&head.unrelated_query).map(Parameters::to_form);
             let query = parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join("&");
             let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
@@ -159,7 +162,12 @@ impl Rewrite {
             Some(Format::Form { .. }) => Some(b"application/x-www-form-urlencoded; charset=UTF-8"),
         };
         edits.extend(content_type.map(|value| ("content-type", Some(value.into()))));
-        if let Some(header) = head.basic.as_ref().and_then(|basic| basic.unambiguous_header()) {
+        if let Some(header) = head
+            .basic
+            .as_ref()
+            .filter(|_| self.enforce_scope)
+            .and_then(|basic| basic.unambiguous_header())
+        {
             edits.push(("authorization", Some(header.into_bytes().into())));
         }
         edits
@@ -167,6 +175,11 @@ impl Rewrite {
 
     pub fn request_body(&self, head: &Head, parameters: &Parameters) -> Vec<u8> {
         if self.sends_json(head) { parameters.to_json() } else { parameters.to_form().into_bytes() }
+    }
+
+    /// Nothing is changed but a JSON body, so the URL keeps its parameters.
+    fn only_converts(&self) -> bool {
+        !self.enforce_scope && self.accepts_scope
     }
 
     fn sends_json(&self, head: &Head) -> bool {

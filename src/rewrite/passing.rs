@@ -41,9 +41,14 @@ impl Rewrite {
         let plain = self.inflated(body, encoding)?;
         let text = String::from_utf8_lossy(&plain);
         let text = text.trim_start_matches('\u{feff}').trim();
-        let must_be_json = text.is_empty()
-            || media_type(headers).ends_with("json")
-            || text.starts_with(['{', '[']);
+        let must_be_json = match media_type(headers) {
+            _ if text.is_empty() => true,
+            // UTF-16, or a stream of values.
+            kind if text.contains('\0') || kind.contains("ndjson") || kind.contains("json-seq") => {
+                false
+            }
+            kind => kind.ends_with("json") || text.starts_with('{'),
+        };
         match refusal {
             Some(error) if must_be_json && !crate::json::is_valid(text) => Err(error),
             _ => Ok(Verdict::Pass(plain.into_owned())),

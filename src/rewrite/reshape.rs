@@ -110,7 +110,13 @@ impl Rewrite {
         };
         // RFC 6749 §5.1: a server that says nothing granted what was asked.
         let Some(granted) = claimed.or(stated) else {
-            return Ok(asked.cloned().filter(|_| self.accepts_scope));
+            return match self.on_excess_scope {
+                _ if self.accepts_scope => Ok(asked.cloned()),
+                OnExcessScope::Report => Ok(None),
+                OnExcessScope::Withhold => Err(Error::withheld(
+                    "it was asked for no scope, and does not say what it granted",
+                )),
+            };
         };
         let is_allowed = asked.unwrap_or(Scope::EMPTY).lookup();
         let is_tolerated = self.always_granted.lookup();

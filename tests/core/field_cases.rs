@@ -149,9 +149,9 @@ fn what_cannot_be_used_is_refused_with_its_true_cause() {
 #[test]
 fn no_rsa_jwk_makes_the_loader_panic() {
     let modulus = "_".repeat(342) + "w";
-    let numbers = ["AA", "AQ", "Aw", "AQAB", &modulus];
+    let numbers = ["AA", "AQ", "Aw", "AQAB", &modulus, ""];
     let mut random = fastrand::Rng::with_seed(5);
-    for _ in 0..60 {
+    for _ in 0..150 {
         let [e, d, p, q] = [(); 4].map(|()| random.choice(numbers));
         let jwk = json!({"kty": "RSA", "n": modulus, "e": e, "d": d, "p": p, "q": q});
         assert!(Key::new("k", Algorithm::Rs256, jwk.to_string().as_bytes()).is_err());

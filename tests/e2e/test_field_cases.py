@@ -90,6 +90,8 @@ def test_keycloaks_permission_calls_pass_a_policy_that_lists_their_grant(envoy):
     check_permissions(envoy)
     path = "/realms/shop/protocol/openid-connect/token"
     assert envoy.token(path).json["error"] == "server_error"
+    for lax in ["Basic:YXBwOnM=", "BasicYXBwOnM=", "Bearer Basic YXBwOnM="]:
+        assert envoy.post(path, {"grant_type": UMA}, headers={"authorization": lax}).status == 401
     for smuggled in ["grant_type=client_credentials", "Grant_Type=client_credentials"]:
         assert envoy.post(path, f"grant_type={UMA}&{smuggled}").status == 400
 
@@ -124,7 +126,7 @@ def test_a_server_that_refuses_any_scope(envoy):
         assert envoy.token("/no-scope", asked, client="idle").json["error"] == "server_error"
     assert envoy.token("/no-scope", "admin").error == (400, "invalid_scope")
     envoy.upstream.answer = Answer({"access_token": "tok-1"})
-    assert "scope" not in envoy.token("/no-scope", "api").json
+    assert envoy.token("/no-scope", "api").json["error"] == "server_error"
 
 
 def test_the_recipe_for_entra_serves_its_libraries():

@@ -46,7 +46,7 @@ ANSWERS = [
     (JSON, b'{"result":true}'), (JSON, b'[{"rsname":"invoice"}]'), (JSON, b' { "ok": false, "error": "no", "x": "y" }\n'),
     (JSON, b'"text"'), (JSON, b"null"), (JSON, b'{"access_token":7}'), (JSON, b"[" * 40 + b"]" * 40),
     ("application/xml", b"<token>t</token>"), ("application/jwt", b"e30.e30.x"), ("text/html", b"<p>a page</p>"),
-    ("text/plain", b"done"), (FORM, b"error=slow_down&interval=10"),
+    ("text/plain", b"[ok] done"), (JSON, '{"result":true}'.encode("utf-16")), (FORM, b"error=slow_down&interval=10"),
 ]  # fmt: skip
 
 
@@ -105,9 +105,10 @@ def test_a_token_is_still_reshaped_whatever_asked_for_it(envoy):
         assert (
             envoy.send(method, "/plain", {"content-type": kind}, b"--x--").json["token"] == "tok-1"
         )
-    sent = json.dumps({"grant_type": "client_credentials"}).encode()
-    assert envoy.send("POST", "/plain", {"content-type": JSON}, sent).json["token"] == "tok-1"
-    assert envoy.upstream.requests[-1].body == b"grant_type=client_credentials"
+    sent = json.dumps({"resource": ["a", "b"]}).encode()
+    assert envoy.send("POST", "/plain?flag", {"content-type": JSON}, sent).json["token"] == "tok-1"
+    converted = envoy.upstream.requests[-1]
+    assert (converted.target, converted.body) == ("/plain?flag", b"resource=a&resource=b")
 
 
 def test_what_is_still_refused(envoy):
