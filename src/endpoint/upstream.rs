@@ -12,7 +12,7 @@ pub struct Rewrite {
     pub always_granted: Scope,
     pub on_excess_scope: OnExcessScope,
     pub request_format: RequestFormat,
-    pub(crate) ignores_username_case: bool,
+    pub ignores_username_case: bool,
     pub(crate) accepts_scope: bool,
     /// The endpoint lists a grant that may authenticate in a way of its own.
     pub(crate) offers_extension: bool,

@@ -89,7 +89,7 @@ impl<T> Directory<T> {
     }
 
     /// The one listed name that differs from `name` in letter case at most.
-    pub(crate) fn listed_as(&self, name: &str) -> Option<&str> {
+    pub fn listed_as(&self, name: &str) -> Option<&str> {
         let only = self.folded_names.get(&fold(name))?.as_deref();
         only.filter(|listed| fold_case(listed) == fold_case(name))
     }

@@ -27,7 +27,7 @@ pub struct Check {
     strict: bool,
 }
 
-/// A configuration without errors, though perhaps without its secrets.
+/// A configuration, though perhaps without its secrets.
 pub struct Checked {
     pub document: Value,
     pub config: Config,
@@ -51,12 +51,8 @@ impl Check {
 
 /// Prints the problems to standard error.
 pub fn load(file: &Path, strict: bool) -> Result<Checked> {
-    let document = input::document(file)?;
-    let variables = RefCell::new(BTreeSet::new());
-    let (config, mut report) = Config::draft(document.clone(), &|name| {
-        variables.borrow_mut().insert(name.to_owned());
-        env::var_os(name).map(OsString::into_encoded_bytes)
-    });
+    let mut checked = examine(input::document(file)?);
+    let report = &mut checked.report;
     if strict {
         report.errors.append(&mut report.unset);
     }
@@ -66,5 +62,15 @@ pub fn load(file: &Path, strict: bool) -> Result<Checked> {
     if !report.errors.is_empty() {
         return Err(BadConfiguration("the filter would refuse this configuration".into()).into());
     }
-    Ok(Checked { document, config, report, variables: variables.into_inner() })
+    Ok(checked)
+}
+
+/// Its report may have errors.
+pub fn examine(document: Value) -> Checked {
+    let variables = RefCell::new(BTreeSet::new());
+    let (config, report) = Config::draft(document.clone(), &|name| {
+        variables.borrow_mut().insert(name.to_owned());
+        env::var_os(name).map(OsString::into_encoded_bytes)
+    });
+    Checked { document, config, report, variables: variables.into_inner() }
 }

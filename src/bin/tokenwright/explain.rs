@@ -3,20 +3,16 @@
 use std::{net::IpAddr, path::PathBuf};
 
 use anyhow::{Result, anyhow, bail, ensure};
-use serde_json::Value;
 use tokenwright::{
-    Config, Error,
-    endpoint::{Endpoint, Mode, grant},
-    request::{Head, Headers, Request},
-    response::{Field, Reply, Shape},
-    rewrite::{Encoding, Rewrite, Verdict},
+    Config,
+    endpoint::{Endpoint, Mode, Service},
     scope::Scope,
-    service::{Context, Service},
 };
 
 use crate::{
     check, input, settings,
-    simulation::{self, Local, SECRET},
+    simulation::{self, Local},
+    trial::{Outcome, Trial},
 };
 
 /// Show what a token request would get, and why
@@ -52,53 +48,34 @@ pub struct Explain {
     upstream_response: Option<PathBuf>,
 }
 
-/// What a server that follows RFC 6749 sends when it grants what was asked.
-const TYPICAL_RESPONSE: &str =
-    r#"{"access_token":"<access token>","token_type":"Bearer","expires_in":3600}"#;
-
 impl Explain {
     pub fn run(self) -> Result<String> {
         let document = check::load(&self.file, false)?.document;
         let config = simulation::stand_in(document.clone(), self.ip.is_some());
         let endpoint = self.endpoint(&config)?;
-        let client = endpoint.realm.clients.get(&self.client);
-        let settings = endpoint.settings(client);
-        let secret = Some(SECRET).filter(|_| client.is_none_or(|client| !client.is_public()));
-        let grant = if self.user.is_some() { grant::PASSWORD } else { grant::CLIENT_CREDENTIALS };
-        let parameters = [
-            ("grant_type", Some(grant)),
-            ("client_id", Some(self.client.as_str())),
-            ("client_secret", secret),
-            ("username", self.user.as_deref()),
-            ("password", self.user.as_ref().map(|_| SECRET)),
-            ("scope", self.scope.as_deref()),
-        ];
-        let platform = Local { peer: self.ip };
-        let (head, request) = simulation::request(endpoint, &parameters)
-            .map_err(|error| anyhow!(error.description))?;
-        let context = Context { config: &config, endpoint, request: &request, platform: &platform };
-
-        let (mode, note, result) = match &endpoint.mode {
-            Mode::Rewrite(rewrite) => {
-                let given = self.upstream_response.as_deref().map(input::bytes).transpose()?;
-                let note = if given.is_some() {
-                    ""
-                } else {
-                    ", if the upstream grants what it is asked for"
-                };
-                ("rewrite", note, preview(rewrite, context, &head, given))
-            }
-            _ => {
-                ensure!(self.upstream_response.is_none(), "{} has no upstream", endpoint.path);
-                (
-                    "issue",
-                    "",
-                    simulation::issue(context)
-                        .map(|reply| without_tokens(reply, &settings.response)),
-                )
-            }
+        let settings = endpoint.settings(endpoint.realm.clients.get(&self.client));
+        let is_rewrite = matches!(endpoint.mode, Mode::Rewrite(_));
+        ensure!(
+            is_rewrite || self.upstream_response.is_none(),
+            "{} has no upstream",
+            endpoint.path
+        );
+        // A saved response may be UTF-16, as PowerShell writes it. A compressed one stays as it is.
+        let given = self.upstream_response.as_deref().map(input::bytes).transpose()?;
+        let given = given.map(|bytes| input::text(&bytes).map_or(bytes, String::into_bytes));
+        let trial = Trial {
+            client: &self.client,
+            user: self.user.as_deref(),
+            scope: self.scope.as_deref(),
+            ip: self.ip,
+            upstream_response: given.as_deref(),
         };
-        let reply = result.unwrap_or_else(|error| error.reply());
+        let outcome = trial.run(&config, endpoint)?;
+        let (mode, note) = match (is_rewrite, &given) {
+            (false, _) => ("issue", ""),
+            (true, Some(_)) => ("rewrite", ""),
+            (true, None) => ("rewrite", ", if the upstream grants what it is asked for"),
+        };
         let realm = endpoint
             .realm
             .policy
@@ -108,9 +85,9 @@ impl Explain {
             "Endpoint {} ({mode}, with the clients of {realm})\n\nSettings\n{}\nScope\n{}\nResponse {}{note}\n{}\n",
             endpoint.path,
             settings::table(&document, endpoint, &self.client, settings),
-            self.decision(&config, endpoint, &request, &platform),
-            reply.status,
-            String::from_utf8_lossy(&reply.body),
+            self.decision(&config, endpoint, &outcome),
+            outcome.status,
+            outcome.body,
         ))
     }
 
@@ -142,16 +119,11 @@ impl Explain {
         )
     }
 
-    fn decision(
-        &self,
-        config: &Config,
-        endpoint: &Endpoint,
-        request: &Request,
-        platform: &Local,
-    ) -> String {
-        if matches!(&endpoint.mode, Mode::Rewrite(rewrite) if !rewrite.enforce_scope) {
+    fn decision(&self, config: &Config, endpoint: &Endpoint, outcome: &Outcome) -> String {
+        let Some(decision) = &outcome.decision else {
             return "  The policy does not run, because enforce_scope is off.\n".into();
-        }
+        };
+        let platform = &Local { peer: self.ip };
         let client = endpoint.realm.clients.get(&self.client);
         let mut principals = vec![("client", &self.client, client.map(|client| &client.principal))];
         principals.extend(
@@ -160,9 +132,7 @@ impl Explain {
             }),
         );
         let mut text = String::new();
-        let mut roles = Scope::EMPTY;
         for (kind, name, principal) in principals {
-            roles = principal.map_or(Scope::EMPTY, |principal| &principal.roles);
             let standing = match principal {
                 None => "not listed",
                 Some(principal) if !principal.is_active(platform) => "disabled or expired",
@@ -176,64 +146,14 @@ impl Explain {
         let show = |scope: Option<&Scope>| {
             scope.map_or("nothing".into(), |scope| format!("{:?}", scope.as_str()))
         };
-        let requested = request.scope().ok().flatten();
-        let decision = endpoint.settings(client).scope.decide(requested.as_ref(), roles);
-        let granted = decision.granted.map_or_else(
+        let granted = decision.granted.as_ref().map_or_else(
             |error| format!("refused, as {}", error.code.as_str()),
             |it| show(it.as_ref()),
         );
-        let (roles, requested) = (show(Some(roles)), show(requested.as_ref()));
+        let (roles, requested) = (show(Some(&outcome.roles)), show(outcome.requested.as_ref()));
         text + &format!(
             "  roles      {roles}\n  requested  {requested}\n  granted    {granted}\n  because    {}\n",
             decision.reason
         )
     }
-}
-
-fn preview(
-    rewrite: &Rewrite,
-    context: Context,
-    head: &Head,
-    given: Option<Vec<u8>>,
-) -> Result<Reply, Error> {
-    let Context { config, endpoint, request, platform } = context;
-    let forward = rewrite.check(config, endpoint, head, request, platform)?;
-    // A saved response may be UTF-16, as PowerShell writes it. A compressed one stays as it is.
-    let body = given.map_or(TYPICAL_RESPONSE.into(), |bytes| {
-        input::text(&bytes).map_or(bytes, String::into_bytes)
-    });
-    if !forward.is_open {
-        return rewrite.reshape(
-            endpoint,
-            &forward.expectation,
-            Encoding::default(),
-            &body,
-            platform,
-        );
-    }
-    match rewrite.reshape_or_pass(
-        endpoint,
-        &forward.expectation,
-        &Headers::default(),
-        &body,
-        platform,
-    )? {
-        Verdict::Reply(reply) => Ok(reply),
-        _ => Ok(Reply::private(200, body)),
-    }
-}
-
-/// The stand-in key's tokens are good for nothing, and should not look as if they were.
-fn without_tokens(mut reply: Reply, shape: &Shape) -> Reply {
-    let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
-    let mut text = String::from_utf8_lossy(&reply.body).into_owned();
-    for (field, label) in
-        [(Field::AccessToken, "<access token>"), (Field::RefreshToken, "<refresh token>")]
-    {
-        if let Some(token) = shape.field(field).and_then(|field| body.get(&field.name)?.as_str()) {
-            text = text.replace(token, label);
-        }
-    }
-    reply.body = text.into_bytes();
-    reply
 }

@@ -36,16 +36,23 @@ pub fn bytes(path: &Path) -> Result<Vec<u8>> {
 
 /// A configuration in JSON or YAML, as the value that the filter would get.
 pub fn document(path: &Path) -> Result<Value> {
-    let bad = |message: String| BadConfiguration(message);
-    let text = text(&bytes(path)?).map_err(bad)?;
-    let is_yaml = match path.extension().map(|extension| extension.to_ascii_lowercase()) {
+    let text = text(&bytes(path)?).map_err(BadConfiguration)?;
+    parse(&text, is_yaml(path, &text))
+}
+
+pub fn is_yaml(path: &Path, text: &str) -> bool {
+    match path.extension().map(|extension| extension.to_ascii_lowercase()) {
         Some(extension) if extension == "json" => false,
         Some(extension) if extension == "yaml" || extension == "yml" => true,
         _ => !text.trim_start().starts_with('{'),
-    };
-    let json =
-        if is_yaml && !text.trim().is_empty() { yaml::as_json(&text).map_err(bad)? } else { text };
-    Ok(config::parse(json.as_bytes()).map_err(|problem| bad(problem.to_string()))?)
+    }
+}
+
+pub fn parse(text: &str, is_yaml: bool) -> Result<Value> {
+    let converted = (is_yaml && !text.trim().is_empty()).then(|| yaml::as_json(text));
+    let converted = converted.transpose().map_err(BadConfiguration)?;
+    let json = converted.as_deref().unwrap_or(text);
+    Ok(config::parse(json.as_bytes()).map_err(|problem| BadConfiguration(problem.to_string()))?)
 }
 
 /// UTF-16 is known by its byte-order mark, or by the zero beside a first character in ASCII. A

@@ -1,13 +1,18 @@
 //! The `tokenwright` command. It runs the filter's own core, so the two cannot disagree.
 
 mod check;
+mod diff;
+mod edit;
 mod explain;
+mod impact;
 mod init;
 mod input;
 mod render;
 mod secrets;
 mod settings;
 mod simulation;
+mod trial;
+mod ui;
 mod yaml;
 
 use std::{
@@ -41,6 +46,8 @@ enum Command {
     Init(init::Init),
     Check(check::Check),
     Explain(explain::Explain),
+    Ui(ui::Ui),
+    Diff(diff::Diff),
     Keygen(secrets::Keygen),
     Hash(secrets::Hash),
     Render(render::Render),
@@ -64,8 +71,10 @@ impl fmt::Display for BadConfiguration {
 impl std::error::Error for BadConfiguration {}
 
 fn main() -> ExitCode {
-    match run(Arguments::parse().command).and_then(|output| print(&output)) {
-        Ok(()) => ExitCode::SUCCESS,
+    match run(Arguments::parse().command)
+        .and_then(|(output, status)| print(&output).map(|()| status))
+    {
+        Ok(status) => status.into(),
         Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::from(if error.is::<BadConfiguration>() { 1 } else { 2 })
@@ -73,9 +82,11 @@ fn main() -> ExitCode {
     }
 }
 
-/// Returns what goes to standard output, so that a failure leaves no half-written file.
-fn run(command: Command) -> Result<String> {
-    match command {
+/// Returns what goes to standard output, so that a failure leaves no half-written file, and the exit status.
+fn run(command: Command) -> Result<(String, u8)> {
+    let output = match command {
+        Command::Diff(diff) => return diff.run(),
+        Command::Ui(ui) => ui.run(),
         Command::Init(init) => init.run(),
         Command::Check(check) => check.run(),
         Command::Explain(explain) => explain.run(),
@@ -83,7 +94,8 @@ fn run(command: Command) -> Result<String> {
         Command::Hash(hash) => hash.run(),
         Command::Render(render) => render.run(),
         Command::Schema => Ok(schema()),
-    }
+    };
+    Ok((output?, 0))
 }
 
 fn schema() -> String {

@@ -12,6 +12,7 @@ use p256::{
     elliptic_curve::Generate,
     pkcs8::{EncodePrivateKey, LineEnding},
 };
+use serde_json::Value;
 use tokenwright::{keys::Algorithm, principal::digest};
 
 use crate::input;
@@ -126,4 +127,32 @@ pub fn algorithm(name: &str) -> Result<Algorithm, String> {
     let found =
         Algorithm::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(name));
     found.ok_or_else(|| format!("use one of: {}", Algorithm::ALL.map(Algorithm::name).join(", ")))
+}
+
+/// Puts a label in the place of each secret, key and hash that a configuration spells out, and says
+/// whether there were any. The names of variables stay.
+pub fn hide_literals(document: &mut Value) -> bool {
+    let whole = document.clone();
+    hide_below(document, "", false);
+    *document != whole
+}
+
+fn hide_below(node: &mut Value, parent: &str, is_secret: bool) {
+    match node {
+        Value::Object(members) => {
+            for (key, value) in members {
+                match key.as_str() {
+                    // A policy may have any name.
+                    _ if parent == "policies" => hide_below(value, "", false),
+                    "env" | "add" | "claims" => {}
+                    "key" if parent == "keys" => hide_below(value, key, true),
+                    "secret" | "password" => hide_below(value, key, true),
+                    _ => hide_below(value, key, is_secret),
+                }
+            }
+        }
+        Value::Array(items) => items.iter_mut().for_each(|it| hide_below(it, parent, is_secret)),
+        _ if is_secret => *node = "(hidden)".into(),
+        _ => {}
+    }
 }

@@ -49,14 +49,13 @@ pub fn table(document: &Value, endpoint: &Endpoint, client: &str, settings: &Set
     rows.extend(response_rows(&settings.response));
     let width = rows.iter().map(|(_, value)| value.chars().count()).max().unwrap_or(0);
     let line = |(pointer, value): &Row| {
-        let key =
-            pointer.trim_start_matches('/').replace('/', ".").replace("~1", "/").replace("~0", "~");
+        let key = dotted(pointer);
         format!("  {key:<31} {value:<width$}  {}\n", source(pointer))
     };
     rows.iter().map(line).collect()
 }
 
-fn token_rows(token: &TokenSettings) -> Vec<Row> {
+pub fn token_rows(token: &TokenSettings) -> Vec<Row> {
     let mut rows = vec![
         row("/token/format", word(token.format)),
         row("/token/lifetime", lifetime(token.lifetime)),
@@ -106,13 +105,17 @@ fn member(object: &str, name: &str, value: impl ToString) -> Row {
     row(&format!("{object}/{}", pointer_step(name)), value)
 }
 
+pub fn dotted(pointer: &str) -> String {
+    pointer.trim_start_matches('/').replace('/', ".").replace("~1", "/").replace("~0", "~")
+}
+
 /// A name as one step of a JSON pointer (RFC 6901 §3).
 pub fn pointer_step(name: &str) -> String {
     name.replace('~', "~0").replace('/', "~1")
 }
 
 /// `IgnoreRequest` as the configuration spells it: `ignore_request`.
-fn word(choice: impl Debug) -> String {
+pub fn word(choice: impl Debug) -> String {
     let snake = |c: char| c.is_uppercase().then_some('_').into_iter().chain(c.to_lowercase());
     format!("{choice:?}").chars().flat_map(snake).skip(1).collect()
 }

@@ -12,6 +12,7 @@ mod names;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use clap::{Args, FromArgMatches};
 use serde_json::Value;
 
 use self::{cluster::Server, etcd::Etcd, istio::Kind};
@@ -67,10 +68,26 @@ struct Manifest {
     documents: Vec<Value>,
 }
 
+/// For the settings screen, which has no flags to give.
+pub fn with_defaults(target: &str, checked: Checked) -> Result<String> {
+    let mut words = vec!["render", target, "-"];
+    if target == "envoy" {
+        words.extend([
+            "--upstream=127.0.0.1:8080",
+            "--wasm=/usr/local/lib/tokenwright/tokenwright.wasm",
+        ]);
+    }
+    let matches = Render::augment_args(clap::Command::new("render")).try_get_matches_from(words)?;
+    Render::from_arg_matches(&matches)?.text(checked)
+}
+
 impl Render {
     pub fn run(self) -> Result<String> {
         self.refuse_flags_of_other_targets()?;
-        let mut checked = check::load(&self.file, false)?;
+        self.text(check::load(&self.file, false)?)
+    }
+
+    fn text(&self, mut checked: Checked) -> Result<String> {
         if let Some(members) = checked.document.as_object_mut() {
             members.remove("$schema");
         }
