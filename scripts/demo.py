@@ -1,5 +1,9 @@
-"""Runs envoy/envoy.yaml with secrets of its own, and prints requests to try."""
+"""Runs envoy/envoy.yaml with secrets of its own, and prints requests to try.
 
+Its filter's configuration becomes a file for the settings screen, and Envoy follows that file.
+"""
+
+import json
 import os
 import secrets
 import signal
@@ -9,7 +13,9 @@ import sys
 import time
 import urllib.request
 from pathlib import Path
+from typing import Any
 
+import yaml
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
@@ -18,10 +24,12 @@ import compose
 ROOT = Path(__file__).resolve().parent.parent
 STATE = Path(os.environ.get("TOKENWRIGHT_DIR", ROOT / ".demo"))
 PORT = int(os.environ.get("PORT", "10000"))
+SETTINGS = STATE / "tokenwright.json"
 URL = f"http://127.0.0.1:{PORT}"
 
 EXAMPLES = """
 Tokenwright is running on {url}. Ctrl-C stops it.
+Change its settings at {screen} and run the same lines again.
 
 # A token for the client "billing"
 curl -s {url}/oauth/token {client} -d grant_type=client_credentials -d scope=read
@@ -51,7 +59,7 @@ def main() -> int:
                 return 1
     STATE.mkdir(exist_ok=True)
     variables = demo_secrets()
-    (STATE / "envoy.yaml").write_text(envoy_config(in_compose))
+    listeners = write_envoy_config(in_compose)
 
     stack = (
         [*compose.command(), "-p", "tokenwright", "-f", "envoy/docker-compose.yml"]
@@ -68,22 +76,29 @@ def main() -> int:
         process = subprocess.Popen(
             command, cwd=ROOT, env=os.environ | variables, stdout=log, stderr=log
         )
+    screen = subprocess.Popen(
+        [ROOT / "dist/tokenwright", "ui", SETTINGS, "--no-open"], stdout=subprocess.PIPE, text=True
+    )
     try:
         print(f"Starting Envoy; its log is {log_path}", flush=True)
         if wait_until_ready(process):
+            address = screen.stdout.readline().strip() if screen.stdout else ""
             client = f"-u billing:{variables['BILLING_SECRET']}"
             print(
-                EXAMPLES.format(url=URL, client=client, password=variables["ADA_PASSWORD"]),
+                EXAMPLES.format(
+                    url=URL, screen=address, client=client, password=variables["ADA_PASSWORD"]
+                ),
                 flush=True,
             )
-            process.wait()
+            follow_settings(listeners, process)
         print("Envoy stopped:", *log_path.read_text().splitlines()[-10:], sep="\n", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 0
     finally:
-        process.terminate()
-        process.wait()
+        for child in (screen, process):
+            child.terminate()
+            child.wait()
         if in_compose:
             subprocess.run([*stack, "down"], cwd=ROOT, check=False)
 
@@ -102,7 +117,44 @@ def demo_secrets() -> dict[str, str]:
     return compose.read_env_file(path)
 
 
-def envoy_config(in_compose: bool) -> str:
+def write_envoy_config(in_compose: bool) -> Any:
+    """Moves the example's listeners to a file that Envoy watches, and returns them."""
+    bootstrap = yaml.safe_load(example(in_compose))
+    listeners = bootstrap["static_resources"].pop("listeners")
+    watched = Path("/etc/tokenwright" if in_compose else STATE.resolve()) / "listeners.json"
+    bootstrap["node"] = {"id": "demo", "cluster": "demo"}
+    bootstrap["dynamic_resources"] = {"lds_config": {"path_config_source": {"path": str(watched)}}}
+    (STATE / "envoy.yaml").write_text(json.dumps(bootstrap))
+    SETTINGS.write_text(configuration_in(listeners)["value"])
+    publish(listeners)
+    return listeners
+
+
+def configuration_in(listeners: Any) -> Any:
+    manager = listeners[0]["filter_chains"][0]["filters"][0]["typed_config"]
+    return manager["http_filters"][0]["typed_config"]["config"]["configuration"]
+
+
+def publish(listeners: Any) -> None:
+    """Envoy notices a file that is moved into place."""
+    kind = {"@type": "type.googleapis.com/envoy.config.listener.v3.Listener"}
+    (STATE / "listeners.new").write_text(json.dumps({"resources": [kind | it for it in listeners]}))
+    (STATE / "listeners.new").replace(STATE / "listeners.json")
+
+
+def follow_settings(listeners: Any, envoy: "subprocess.Popen[bytes]") -> None:
+    while envoy.poll() is None:
+        time.sleep(0.2)
+        try:
+            text = SETTINGS.read_text()
+        except (OSError, UnicodeError):
+            continue  # An editor is in the middle of saving it.
+        if text != configuration_in(listeners)["value"]:
+            configuration_in(listeners)["value"] = text
+            publish(listeners)
+
+
+def example(in_compose: bool) -> str:
     text = (ROOT / "envoy/envoy.yaml").read_text()
     if in_compose:
         # Only the listener, which comes first. Compose publishes its port on loopback.

@@ -10,7 +10,8 @@ import sys
 import pytest
 import yaml
 
-from harness import ROOT, SECRET, Envoy, free_port, issuing, pem
+from harness import ROOT, SECRET, Envoy, eventually, free_port, issuing, pem
+from harness.screen import Screen
 
 
 def test_the_filter_in_the_istio_example_runs(host):
@@ -59,11 +60,16 @@ def test_the_demos_lines_work_as_pasted_and_ctrl_c_ends_it(flags, tmp_path):
         for line in demo.stdout:
             if line.startswith(("curl", "TOKEN=")):
                 script += line + ("echo\n" if line.startswith("curl") else "")
+            if line.startswith("Change its settings at"):
+                screen = Screen(line.split()[4])
             if "/api/" in line:
                 break
         pasted = subprocess.run(
             ["sh", "-e"], input=script, env=env, capture_output=True, text=True, check=True
         )
+        assert screen.edit(("", "response.access_token.name", "renamed")).status == 200
+        first = script.splitlines()[0]
+        eventually(lambda: b'"renamed"' in subprocess.check_output(["sh", "-c", first], env=env))
     finally:
         demo.send_signal(signal.SIGINT)
         status = demo.wait(30)
