@@ -22,6 +22,7 @@ pub async fn answer(context: Context<'_>) -> Result<Reply, Error> {
     match grant_type {
         grant::REFRESH_TOKEN => refresh::answer(context, client).await,
         grant::PASSWORD => login::password(context, client).await,
-        _ => login::client_credentials(context, client).await,
+        grant::CLIENT_CREDENTIALS => login::client_credentials(context, client).await,
+        _ => Err(Error::internal("the endpoint offers a grant that nothing serves")),
     }
 }
