@@ -1,6 +1,6 @@
 """Usage: finish_module.py IN.wasm OUT.wasm
 
-Two changes to the SDK's exports, which safe Rust cannot make.
+Three changes to the SDK's exports, which safe Rust cannot make.
 
 The SDK exports every callback, and Envoy calls each one that is exported, on every request. Entering
 the VM costs more than anything the filter does for other traffic, so two that it never uses go.
@@ -8,13 +8,17 @@ the VM costs more than anything the filter does for other traffic, so two that i
 If a response that the filter writes is over a buffer's limit, Envoy ends the stream in the middle of
 that write, and calls `proxy_on_delete`. The SDK panics when it is entered a second time, so a guard
 puts such a call off until the next one.
+
+The SDK's only pause on headers lets some hosts go on reading the body into a buffer, and answer 413
+when that is full. An API call that waits at a guard needs the ABI's StopAllIterationAndWatermark, so
+after a pause the filter is asked whether it meant that (`DOES_THE_BODY_WAIT` in src/host/stream.rs).
 """
 
 import sys
 from pathlib import Path
 
 UNUSED = {b"proxy_on_done", b"proxy_on_log"}
-GUARDED = b"proxy_on_delete"
+DELETE, HEADERS = b"proxy_on_delete", b"proxy_on_request_headers"
 HEADER_SIZE = 8
 IMPORTS, FUNCTIONS, GLOBALS, EXPORTS, CODE = 2, 3, 6, 7, 10
 
@@ -79,6 +83,20 @@ def guard(globals_: bytes, delete: int) -> bytes:
     return b"".join(steps)
 
 
+def ask_after_pause(on_headers: int) -> bytes:
+    """Continue is 0, a pause is 1, and the pause that stops everything is 4."""
+    call = CALL + number(on_headers)
+    steps = [
+        b"\x00",  # no locals
+        ARGUMENT + b"\x20\x01\x20\x02" + call + IF,
+        ARGUMENT + CONST + b"\x7f" + CONST + b"\x00" + call,  # a count of -1
+        IF + CONST + b"\x04" + RETURN + END,
+        CONST + b"\x01" + RETURN + END,
+        CONST + b"\x00" + END,
+    ]
+    return b"".join(steps)
+
+
 def finish(module: bytes) -> bytes:
     sections = read_sections(module)
     old = dict(sections)
@@ -87,22 +105,29 @@ def finish(module: bytes) -> bytes:
         del exports[name]
     # Every import is a function, and those come first in the numbering.
     imported = read_number(old[IMPORTS], 0)[0]
-    defined, at = read_number(old[FUNCTIONS], 0)
-    kind, delete = exports[GUARDED]
-    signature = 0
-    for _ in range(delete - imported + 1):
-        signature, at = read_number(old[FUNCTIONS], at)
-    exports[GUARDED] = kind, imported + defined
-    code = guard(old[GLOBALS], delete)
+    functions, bodies = old[FUNCTIONS], old[CODE]
+    wrappers = {
+        DELETE: guard(old[GLOBALS], exports[DELETE][1]),
+        HEADERS: ask_after_pause(exports[HEADERS][1]),
+    }
+    for name, code in wrappers.items():
+        defined, at = read_number(functions, 0)
+        kind, wrapped = exports[name]
+        signature = 0
+        for _ in range(wrapped - imported + 1):
+            signature, at = read_number(functions, at)
+        exports[name] = kind, imported + defined
+        functions = appended(functions, number(signature))
+        bodies = appended(bodies, number(len(code)) + code)
     entries = (
         number(len(name)) + name + bytes([kind]) + number(index)
         for name, (kind, index) in exports.items()
     )
     new = {
-        FUNCTIONS: appended(old[FUNCTIONS], number(signature)),
+        FUNCTIONS: functions,
         GLOBALS: appended(old[GLOBALS], MUTABLE_I32 + CONST + b"\x00" + END),
         EXPORTS: number(len(exports)) + b"".join(entries),
-        CODE: appended(old[CODE], number(len(code)) + code),
+        CODE: bodies,
     }
     changed = ((kind, new.get(kind, section)) for kind, section in sections)
     return module[:HEADER_SIZE] + b"".join(

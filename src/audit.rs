@@ -8,9 +8,11 @@ use crate::{
     context::Setup,
     endpoint::{Endpoint, grant},
     error::Cause,
+    guard::{Refusal, Verdict},
     json,
     request::{Request, asserted_client},
     scope::MAX_REQUESTED,
+    token::Bearer,
 };
 
 /// The most of a caller's text that one field of the record takes.
@@ -119,19 +121,66 @@ impl Caller {
             ),
             ("outcome", Some(outcome.name().into())),
         ];
-        let mut record = json::Object::new();
-        for (name, value) in fields {
-            match value {
-                Some(text) => record
-                    .string(name, text.get(..text.floor_char_boundary(MAX_FIELD)).unwrap_or(&text)),
-                None => record.raw_value(name, "null"),
-            }
-        }
+        let mut record = object_of(&fields);
         if self.reused_token {
             record.raw_value("refresh_reuse", "true");
         }
         record.finish()
     }
+}
+
+impl Verdict {
+    pub fn outcome(&self) -> &'static str {
+        let passed = if self.pass.is_some() { "allowed" } else { "preflight" };
+        self.refusal.as_ref().map_or(passed, Refusal::name)
+    }
+
+    /// One line of JSON. Its names are those of a live token, or there are none.
+    pub fn record(&self, endpoint: &Endpoint) -> Cow<'_, [u8]> {
+        match self.pass.as_ref().filter(|_| self.refusal.is_none()) {
+            Some(pass) => pass.record.get_or_init(|| self.write(endpoint).as_slice().into()).into(),
+            None => self.write(endpoint).into(),
+        }
+    }
+
+    fn write(&self, endpoint: &Endpoint) -> Vec<u8> {
+        let (client, user, issuer) = match self.pass.as_ref().map(|pass| &pass.bearer) {
+            Some(Bearer::Own(opened)) => {
+                let holder = opened.holder();
+                (Some(holder.client.into()), holder.user.map(Into::into), None)
+            }
+            Some(Bearer::Foreign(it)) => {
+                (it.client().map(Into::into), it.subject().map(Into::into), Some(&it.by.name))
+            }
+            None => (None, None, None),
+        };
+        let mut record = object_of(&[
+            ("endpoint", Some(endpoint.path.as_str().into())),
+            ("client", client),
+            ("user", user),
+            ("grant", None),
+            ("requested_scope", None),
+            ("granted_scope", self.pass.as_ref().map(|pass| pass.scope.as_str().into())),
+            ("outcome", Some(self.outcome().into())),
+        ]);
+        if let Some(name) = issuer {
+            record.string("issuer", name);
+        }
+        record.finish()
+    }
+}
+
+fn object_of(fields: &[(&str, Option<Cow<str>>)]) -> json::Object {
+    let mut record = json::Object::new();
+    for (name, value) in fields {
+        match value {
+            Some(text) => {
+                record.string(name, text.get(..text.floor_char_boundary(MAX_FIELD)).unwrap_or(text))
+            }
+            None => record.raw_value(name, "null"),
+        }
+    }
+    record
 }
 
 /// A form with a wrong separator leaves the next parameter, perhaps a secret, in this one.

@@ -4,7 +4,8 @@ use std::rc::Rc;
 
 use crate::{
     Error, Platform,
-    endpoint::{Endpoint, Routes},
+    cache::{Belief, Cache},
+    endpoint::{Endpoint, Part, Pass, Routes},
     keys::Key,
     principal::{Client, Users},
     request::Request,
@@ -23,6 +24,11 @@ pub struct Setup {
     pub store: Option<Store>,
     /// The operator's word on whether the proxy holds headers.
     pub hold_headers: Option<bool>,
+    pub part: Part,
+    /// The authentic tokens that guards have been shown.
+    pub(crate) passes: Cache<Rc<Pass>>,
+    /// What etcd has said of their families.
+    pub(crate) families: Cache<Rc<Belief<bool>>>,
 }
 
 /// One request, and all that answering it takes.

@@ -8,3 +8,13 @@ pub type Digest = [u8; 32];
 pub fn digest(secret: &[u8]) -> Digest {
     Sha256::digest(secret).into()
 }
+
+/// Of several parts, each with its length, so that no other parts give the same.
+pub(crate) fn digest_of(parts: &[&[u8]]) -> Digest {
+    let mut hash = Sha256::new();
+    for part in parts {
+        hash.update((part.len() as u64).to_be_bytes());
+        hash.update(part);
+    }
+    hash.finalize().into()
+}

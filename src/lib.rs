@@ -4,11 +4,13 @@
 //! A module imports only those below it; `docs/code-map.md` has the layers.
 
 pub mod audit;
+mod cache;
 pub mod config;
 mod context;
 mod digest;
 pub mod endpoint;
 pub mod error;
+pub mod guard;
 pub mod issue;
 mod json;
 pub mod keys;
@@ -24,6 +26,7 @@ pub mod store;
 mod text;
 pub mod time;
 mod token;
+mod trust;
 
 // Clippy and the unit tests see it on any machine, with or without the Wasm target.
 #[cfg(any(target_arch = "wasm32", clippy, test))]

@@ -10,6 +10,7 @@ impl Service {
             Self::Issue => issue::answer(context).await,
             Self::Introspect => lifecycle::introspect(context).await,
             Self::Revoke => lifecycle::revoke(context).await,
+            Self::Guard => Err(Error::internal("a guard takes no token request")),
         }
     }
 }

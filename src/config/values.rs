@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     endpoint::Format,
-    endpoint::{OnExcessScope, RequestFormat, UpstreamUnit},
+    endpoint::{ForwardToken, OnExcessScope, Part, RequestFormat, UpstreamUnit},
     keys::{Algorithm, JwtType},
     response::Unit,
     scope::{OnMismatch, WhenNotRequested},
@@ -22,8 +22,11 @@ use crate::{
 
 choice!(ModeName {
     "issue" => Issue, "rewrite" => Rewrite, "introspect" => Introspect, "revoke" => Revoke,
-    "jwks" => Jwks, "metadata" => Metadata,
+    "jwks" => Jwks, "metadata" => Metadata, "guard" => Guard,
+    "resource_metadata" => ResourceMetadata,
 });
+choice!(ForwardToken { "keep" => Keep, "remove" => Remove, "jwt" => Jwt, });
+choice!(Part { "all" => All, "guards" => Guards, "rest" => Rest, });
 choice!(Format { "jwt" => Jwt, "opaque" => Opaque, });
 choice!(JwtType { "at+jwt" => AtJwt, "JWT" => Jwt, });
 choice!(KeyEncoding { "base64" => Base64, });
@@ -200,6 +203,23 @@ impl Read for Separator {
 
     fn schema() -> Value {
         String::schema()
+    }
+}
+
+/// Text that may be empty.
+#[derive(PartialEq, Eq, Hash)]
+pub struct Text(pub String);
+
+impl Read for Text {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        value
+            .as_str()
+            .map(|text| Self(text.into()))
+            .or_else(|| expected("a string, in quotes", &value, at, report))
+    }
+
+    fn schema() -> Value {
+        json!({"type": "string"})
     }
 }
 

@@ -1,5 +1,6 @@
 //! A configured path, with everything that a request to it needs already worked out.
 
+mod guard;
 mod routes;
 mod spelling;
 mod tokens;
@@ -8,6 +9,8 @@ mod upstream;
 use std::rc::Rc;
 
 pub use crate::request::grant;
+pub use guard::{ForwardToken, Guard, Part, Rule};
+pub(crate) use guard::{Pass, is_same_header};
 pub use routes::{Pattern, Routes};
 pub use tokens::{Format, RefreshSettings, TokenSettings};
 pub use upstream::{OnExcessScope, RequestFormat, Rewrite, Source, UpstreamUnit};
@@ -35,6 +38,10 @@ pub struct Endpoint {
     pub defaults: Settings,
     /// For each distinct client layer of the realm; see [`Client::layer`].
     pub by_layer: Vec<Settings>,
+    /// There for [`Service::Guard`].
+    pub guard: Option<Guard>,
+    /// The identity headers of each guard whose paths meet its own. No caller may send them.
+    pub(crate) reserved_headers: Vec<String>,
 }
 
 pub enum Mode {
@@ -50,6 +57,8 @@ pub enum Service {
     Issue,
     Introspect,
     Revoke,
+    /// It answers only the requests that it refuses; see [`Endpoint::guard`].
+    Guard,
 }
 
 /// The layers, merged.
@@ -70,6 +79,11 @@ impl Endpoint {
 
     pub(crate) fn issues(&self) -> bool {
         matches!(self.mode, Mode::Serve(Service::Issue))
+    }
+
+    /// Whether a header of a caller's could pass for one that a guard sets.
+    pub fn reserves(&self, header: &str) -> bool {
+        self.reserved_headers.iter().any(|own| is_same_header(own, header))
     }
 
     pub fn offers(&self, grant: &str) -> bool {

@@ -13,6 +13,8 @@ pub struct Routes(Vec<(Pattern, Rc<Endpoint>)>);
 pub struct Pattern {
     /// Folded; `None` stands for `*`.
     segments: Vec<Option<String>>,
+    /// It ends in `/**`, which stands for any further segments.
+    is_tree: bool,
     /// In lower case. Empty for any host.
     hosts: Vec<String>,
     /// See [`Routes::id_of`].
@@ -22,6 +24,8 @@ pub struct Pattern {
 /// How closely a pattern fits a request. The closest wins, so that no endpoint hides another.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Fit {
+    is_exact: bool,
+    depth: usize,
     without_extension: bool,
     /// Whether the host is exact, how long it is, and whether it has a port.
     host: Option<(bool, usize, bool)>,
@@ -58,33 +62,46 @@ impl Routes {
     ) -> Result<Option<&Rc<Endpoint>>, Error> {
         let authority =
             LazyCell::new(|| String::from_utf8_lossy(&authority()).to_ascii_lowercase());
-        let closest = |path: &[u8]| {
-            let fits = self.0.iter().filter_map(|(pattern, endpoint)| {
-                let without_extension =
-                    pattern.fit_path(path, matches!(endpoint.mode, Mode::Rewrite(_)))?;
-                let host = if pattern.hosts.is_empty() {
-                    None
-                } else {
-                    Some(pattern.fit_host(&authority)?)
-                };
-                let literal_segments = pattern.segments.iter().flatten().count();
-                Some((Reverse(Fit { without_extension, host, literal_segments }), endpoint))
-            });
+        let closest = |path: &[u8], is_possible: &dyn Fn(&Pattern) -> bool| {
+            let fits = self.0.iter().filter(|(it, _)| is_possible(it)).filter_map(
+                |(pattern, endpoint)| {
+                    let has_server =
+                        matches!(endpoint.mode, Mode::Rewrite(_)) || endpoint.guard.is_some();
+                    let without_extension = pattern.fit_path(path, has_server)?;
+                    let host = if pattern.hosts.is_empty() {
+                        None
+                    } else {
+                        Some(pattern.fit_host(&authority)?)
+                    };
+                    let literal_segments = pattern.segments.iter().flatten().count();
+                    let (is_exact, depth) = (!pattern.is_tree, pattern.segments.len());
+                    Some((
+                        Reverse(Fit { is_exact, depth, without_extension, host, literal_segments }),
+                        endpoint,
+                    ))
+                },
+            );
             // Of equals, this takes the first.
             fits.min_by(|a, b| a.0.cmp(&b.0)).map(|(_, endpoint)| endpoint)
         };
         let path = spelling::before(target, b"?");
         if spelling::is_plain(path) {
-            return Ok(closest(path));
+            return Ok(closest(path, &|_| true));
         }
-        if !self.may_match(path) {
-            return Ok(None);
+        // Most odd paths are settled by their start, which spares them the readings and their limit.
+        let spelt = spelling::all_that_it_spells(path);
+        let start = spelling::settled_start(path, &spelt);
+        let is_possible = |pattern: &Pattern| pattern.may_fit(start, &spelt);
+        let is_settled = |it: &Pattern| it.is_tree && it.fit_path(start, false).is_some();
+        if self.0.iter().all(|(pattern, _)| !is_possible(pattern) || is_settled(pattern)) {
+            return Ok(closest(start, &is_possible));
         }
         let longest = self.0.iter().map(|(pattern, _)| pattern.segments.len()).max().unwrap_or(0);
-        let readings = spelling::readings(path, longest).ok_or_else(|| {
+        let readings = spelling::readings(path, longest + 1).ok_or_else(|| {
             Error::invalid_request("the path can be read in too many ways").status(414)
         })?;
-        let mut matches = readings.iter().filter_map(|reading| closest(reading.as_bytes()));
+        let mut matches =
+            readings.iter().filter_map(|reading| closest(reading.as_bytes(), &|_| true));
         let found = matches.next();
         match found {
             Some(first) if matches.any(|other| !Rc::ptr_eq(first, other)) => {
@@ -92,15 +109,6 @@ impl Routes {
             }
             _ => Ok(found),
         }
-    }
-
-    /// A cheap test that spares other traffic the readings.
-    fn may_match(&self, path: &[u8]) -> bool {
-        spelling::all_that_it_spells(path).is_none_or(|text| {
-            self.0
-                .iter()
-                .any(|(pattern, _)| pattern.segments.iter().flatten().all(|it| text.contains(it)))
-        })
     }
 }
 
@@ -113,8 +121,10 @@ impl Pattern {
         if !path.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#;%\\".contains(&byte)) {
             return Err("write the path in plain ASCII, without a query, spaces, ';' or '%'");
         }
+        let (path, is_tree) = path.strip_suffix("/**").map_or((path, false), |root| (root, true));
         let segment = |text: &str| match text {
             "*" => Ok(None),
+            "**" => Err("'**' can only end a guard's path, as in /orders/**"),
             _ if text.contains('*') => {
                 Err("'*' stands for one whole segment, as in /realms/*/token")
             }
@@ -130,13 +140,45 @@ impl Pattern {
         let path = segments.iter().map(|segment| format!("/{}", segment.as_deref().unwrap_or("*")));
         let name: String = path.chain(hosts.iter().map(|host| format!(" {host}"))).collect();
         let id = BASE64_URL_SAFE_NO_PAD.encode(&digest(name.as_bytes())[..9]);
-        Ok(Self { segments, hosts: hosts.into_iter().collect(), id })
+        Ok(Self { segments, is_tree, hosts: hosts.into_iter().collect(), id })
     }
 
     /// Whether the two claim the same requests with equal right.
     pub fn collides_with(&self, other: &Self) -> bool {
         let share_a_host = self.hosts.iter().any(|host| other.hosts.contains(host));
-        self.segments == other.segments && (share_a_host || self.hosts == other.hosts)
+        (&self.segments, self.is_tree) == (&other.segments, other.is_tree)
+            && (share_a_host || self.hosts == other.hosts)
+    }
+
+    /// Whether some request could fit both, or nearly so.
+    pub(crate) fn meets(&self, other: &Self) -> bool {
+        let is_vague = |it: &Self| {
+            it.hosts.is_empty() || it.hosts.iter().any(|host| host.contains(['*', ':']))
+        };
+        let share_a_host = is_vague(self)
+            || is_vague(other)
+            || self.hosts.iter().any(|host| other.hosts.contains(host));
+        let reaches =
+            |one: &Self, other: &Self| one.is_tree || one.segments.len() >= other.segments.len();
+        let agree = |(one, other): (&Option<String>, &Option<String>)| {
+            one.is_none() || other.is_none() || one == other
+        };
+        share_a_host
+            && reaches(self, other)
+            && reaches(other, self)
+            && self.segments.iter().zip(&other.segments).all(agree)
+    }
+
+    /// False if it fits no reading of a path that has this settled start and spells this text.
+    fn may_fit(&self, start: &[u8], spelt: &str) -> bool {
+        let agrees = |(given, literal): (&[u8], &Option<String>)| {
+            literal.as_ref().is_none_or(|it| {
+                after(given, it).is_some_and(|rest| rest.is_empty() || rest.starts_with(b"."))
+            })
+        };
+        self.segments.iter().flatten().all(|literal| spelt.contains(literal))
+            && spelling::segments(start).zip(&self.segments).all(agrees)
+            && (self.is_tree || spelling::segments(start).count() <= self.segments.len())
     }
 
     /// With `any_extension`, `/token.json` is `/token`, as it is to Rails and older Spring. That
@@ -146,12 +188,13 @@ impl Pattern {
         for literal in &self.segments {
             let segment = given.next().filter(|_| rest.is_empty())?;
             if let Some(literal) = literal {
-                let (stem, tail) = segment.split_at_checked(literal.len())?;
-                rest = stem.eq_ignore_ascii_case(literal.as_bytes()).then_some(tail)?;
+                rest = after(segment, literal)?;
             }
         }
-        let fits =
-            given.next().is_none() && (rest.is_empty() || any_extension && rest.starts_with(b"."));
+        let fits = match given.next() {
+            Some(_) => self.is_tree && rest.is_empty(),
+            None => rest.is_empty() || any_extension && rest.starts_with(b"."),
+        };
         fits.then_some(rest.is_empty())
     }
 
@@ -165,6 +208,12 @@ impl Pattern {
         };
         self.hosts.iter().map(|host| split_port(host)).filter_map(fit).max()
     }
+}
+
+/// What follows `literal` in a segment that starts with it.
+fn after<'a>(segment: &'a [u8], literal: &str) -> Option<&'a [u8]> {
+    let (stem, rest) = segment.split_at_checked(literal.len())?;
+    stem.eq_ignore_ascii_case(literal.as_bytes()).then_some(rest)
 }
 
 fn split_port(authority: &str) -> (&str, Option<&str>) {

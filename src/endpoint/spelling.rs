@@ -36,7 +36,7 @@ pub fn is_plain(path: &[u8]) -> bool {
     path.iter().all(ordinary) && !segments(path).any(|segment| segment.ends_with(b"."))
 }
 
-/// Every reading of `path` with at most `max_segments`, each as its folded segments joined by `/`.
+/// Every reading of `path` up to `max_segments`, each as its folded segments joined by `/`.
 /// `None` if there are too many to work out.
 pub fn readings(path: &[u8], max_segments: usize) -> Option<BTreeSet<String>> {
     let (mut seen, mut readings) = (BTreeSet::new(), BTreeSet::new());
@@ -47,25 +47,35 @@ pub fn readings(path: &[u8], max_segments: usize) -> Option<BTreeSet<String>> {
         }
         budget = budget.checked_sub(text.len() + OVERHEAD)?;
         pending.extend(STEPS.iter().map(|step| step(&text)).filter(|next| *next != text));
-        if segments(&text).nth(max_segments).is_none() {
-            readings.insert(segments(&text).map(fold).collect::<Vec<_>>().join("/"));
-        }
+        readings.insert(segments(&text).take(max_segments).map(fold).collect::<Vec<_>>().join("/"));
         seen.insert(text);
     }
     Some(readings)
 }
 
-/// Text that holds every literal segment of every reading. `None` if decoding does not end soon.
-pub fn all_that_it_spells(path: &[u8]) -> Option<String> {
-    let mut text = path.to_vec();
-    for _ in 0..4 {
-        let decoded: Vec<u8> = percent_decode(&text).collect();
-        if decoded == text {
-            return Some(fold_case(&String::from_utf8_lossy(&text)));
+/// Text that holds every literal segment of every reading: the path, decoded as often as it can be.
+pub fn all_that_it_spells(path: &[u8]) -> String {
+    let mut text = Vec::with_capacity(path.len());
+    for byte in path {
+        text.push(*byte);
+        while let Some(escape @ [b'%', ..]) = text.last_chunk::<3>()
+            && let (Some(decoded), 1) =
+                (percent_decode(escape).next(), percent_decode(escape).count())
+        {
+            text.truncate(text.len() - 3);
+            text.push(decoded);
         }
-        text = decoded;
     }
-    None
+    fold_case(&String::from_utf8_lossy(&text))
+}
+
+/// The segments that every reading starts with: the plain ones, unless a `..` may take them back.
+pub fn settled_start<'a>(path: &'a [u8], spelt: &str) -> &'a [u8] {
+    if spelt.split(['/', '\\']).any(|segment| segment.trim_start().starts_with("..")) {
+        return &[];
+    }
+    let plain = path.split_inclusive(|byte| *byte == b'/').take_while(|it| is_plain(it));
+    path.get(..plain.map(<[u8]>::len).sum()).unwrap_or_default()
 }
 
 /// One segment, reduced to what all its spellings share.

@@ -3,21 +3,24 @@
 
 use proxy_wasm::{hostcalls, types::MetricType};
 
-use super::exchange::counter_events;
-use crate::{endpoint::Endpoint, error::Code};
+use super::{exchange::counter_events, gate};
+use crate::{endpoint::Endpoint, error::Code, guard::Refusal};
 
 /// Each event with its counter's id.
 pub struct Counters(Vec<(&'static str, u32)>);
 
 impl Counters {
     pub fn define(endpoint: &Endpoint) -> Self {
-        let events = counter_events(&endpoint.mode);
+        let (events, refusals) = match &endpoint.guard {
+            Some(_) => (&gate::EVENTS[..], &Refusal::NAMES[..]),
+            None => (counter_events(&endpoint.mode), &Code::ALL.map(Code::as_str)[..]),
+        };
         let define = |(group, event)| {
             let name = format!("tokenwright.{}.{group}{event}", endpoint.name);
             Some((event, hostcalls::define_metric(MetricType::Counter, &name).ok()?))
         };
-        let refusals = Code::ALL.into_iter().filter(|_| !events.is_empty());
-        let refusals = refusals.map(|code| ("refused.", code.as_str()));
+        let refusals = refusals.iter().filter(|_| !events.is_empty());
+        let refusals = refusals.map(|code| ("refused.", *code));
         Self(events.iter().map(|event| ("", *event)).chain(refusals).filter_map(define).collect())
     }
 

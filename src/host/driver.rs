@@ -10,7 +10,7 @@ use super::{
     exchange::{Event, Exchange, Flow, Order},
     proxy::{self, Proxy},
     task::{Answer, Task},
-    worker::Worker,
+    worker::{Waiter, Worker},
 };
 use crate::{Error, context::Context, response::Reply, time::Timestamp};
 
@@ -45,43 +45,6 @@ impl Driver {
         flow
     }
 
-    /// Milliseconds between the ticks that it needs now.
-    pub fn next_look(&self) -> Option<u64> {
-        match &*self.task.borrow() {
-            Some(task) => task.next_look(),
-            None => self.exchange.borrow().next_look(),
-        }
-    }
-
-    pub fn is_due(&self, now: Timestamp) -> bool {
-        // The timer's own slack must not cost a whole period.
-        let waited = now.0.abs_diff(self.last_look.get().0) + 1;
-        match &*self.task.borrow() {
-            Some(task) => task.is_due(now),
-            None => self.next_look().is_some_and(|pause| waited >= pause),
-        }
-    }
-
-    pub fn on_tick(&self, now: Timestamp) {
-        self.last_look.set(now);
-        match self.task.take() {
-            Some(task) => self.run(task, None),
-            None => _ = self.handle(Event::Tick(now)),
-        }
-    }
-
-    pub fn awaits(&self, token: u32) -> bool {
-        self.task.borrow().as_ref().is_some_and(|task| task.awaits(token))
-    }
-
-    /// Does nothing for a call that the task has given up.
-    pub fn on_answer(&self, answer: Answer) {
-        let task = self.task.borrow_mut().take_if(|task| task.awaits(answer.0));
-        if let Some(task) = task {
-            self.run(task, Some(answer));
-        }
-    }
-
     fn run(&self, mut task: Task<Result<Reply, Error>>, answer: Option<Answer>) {
         let result = task.resume(answer);
         for incident in task.take_incidents() {
@@ -105,7 +68,7 @@ impl Driver {
             Order::Resume(side) => side.resume(),
             Order::Reset => proxy::reset(),
             Order::Reply(reply) => proxy::send(&reply),
-            Order::Audit(record) => proxy::set_filter_state("tokenwright.audit", &record),
+            Order::Audit(record) => proxy::set_filter_state(proxy::AUDIT, &record),
             Order::Count(endpoint, event) => self.worker.count(endpoint, event),
             Order::Log(message) => self.worker.faults.log(message),
             Order::Bequeath(redirect) => self.worker.redirects.bequeath(*redirect),
@@ -124,6 +87,43 @@ impl Driver {
                 });
                 self.run(task, None);
             }
+        }
+    }
+}
+
+impl Waiter for Driver {
+    fn next_look(&self) -> Option<u64> {
+        match &*self.task.borrow() {
+            Some(task) => task.next_look(),
+            None => self.exchange.borrow().next_look(),
+        }
+    }
+
+    fn is_due(&self, now: Timestamp) -> bool {
+        // The timer's own slack must not cost a whole period.
+        let waited = now.0.abs_diff(self.last_look.get().0) + 1;
+        match &*self.task.borrow() {
+            Some(task) => task.is_due(now),
+            None => self.next_look().is_some_and(|pause| waited >= pause),
+        }
+    }
+
+    fn on_tick(&self, now: Timestamp) {
+        self.last_look.set(now);
+        match self.task.take() {
+            Some(task) => self.run(task, None),
+            None => _ = self.handle(Event::Tick(now)),
+        }
+    }
+
+    fn awaits(&self, token: u32) -> bool {
+        self.task.borrow().as_ref().is_some_and(|task| task.awaits(token))
+    }
+
+    fn on_answer(&self, answer: Answer) {
+        let task = self.task.borrow_mut().take_if(|task| task.awaits(answer.0));
+        if let Some(task) = task {
+            self.run(task, Some(answer));
         }
     }
 }

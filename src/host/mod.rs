@@ -4,6 +4,7 @@ mod counters;
 mod driver;
 mod exchange;
 mod faults;
+mod gate;
 mod proxy;
 mod redirects;
 mod root;

@@ -18,11 +18,15 @@ use super::{
 };
 use crate::{
     Error, Platform,
+    endpoint::Endpoint,
     platform::{Call, CallReply, Incident, Later},
     request::Headers,
     response::Reply,
     time::Timestamp,
 };
+
+/// The filter state that holds the audit record.
+pub const AUDIT: &str = "tokenwright.audit";
 
 /// Randomness is fetched this many bytes at a time, since each call to the proxy costs the same.
 const POOL_SIZE: usize = 1024;
@@ -129,11 +133,24 @@ pub fn set_filter_state(name: &str, value: &[u8]) {
 }
 
 pub fn send(reply: &Reply) {
-    let _ = hostcalls::send_http_response(
-        reply.status.into(),
-        reply.headers.clone(),
-        Some(&reply.body),
-    );
+    send_with(reply, None);
+}
+
+pub fn send_with(reply: &Reply, header: Option<(&str, &str)>) {
+    let headers = reply.headers.iter().copied().chain(header).collect();
+    let _ = hostcalls::send_http_response(reply.status.into(), headers, Some(&reply.body));
+}
+
+/// Removes those of a request's headers or trailers that could pass for a guard's.
+pub fn remove_reserved(endpoint: &Endpoint, map: MapType) {
+    if endpoint.reserved_headers.is_empty() {
+        return;
+    }
+    for (name, _) in hostcalls::get_map_bytes(map).unwrap_or_default() {
+        if endpoint.reserves(&name) {
+            let _ = hostcalls::set_map_value_bytes(map, &name, None);
+        }
+    }
 }
 
 pub fn reset() {

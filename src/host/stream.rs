@@ -5,75 +5,132 @@ use std::rc::Rc;
 use log::debug;
 use proxy_wasm::{
     traits::{Context, HttpContext},
-    types::Action,
+    types::{Action, MapType},
 };
 
 use super::{
     driver::Driver,
     exchange::{Event, Exchange, Flow, Piece, Side},
+    gate::Gate,
     proxy, task,
-    worker::Worker,
+    worker::{Waiter, Worker},
 };
-use crate::Error;
+use crate::{
+    Error,
+    endpoint::{Endpoint, Part},
+};
+
+/// Envoy can stop a request's body along with its headers, without a limit on its size, but the SDK
+/// has no such action. So after a pause on headers, `scripts/finish_module.py` calls again with this
+/// count, and asks Envoy for that if the answer is another pause.
+const DOES_THE_BODY_WAIT: usize = u32::MAX as usize;
 
 pub struct Stream {
     id: u32,
     worker: Option<Rc<Worker>>,
-    /// Shared with the worker, whose timer watches it.
-    driver: Option<Rc<Driver>>,
+    role: Role,
+}
+
+/// Those that wait are shared with the worker, whose timer watches them.
+enum Role {
+    Bystander,
+    Exchange(Rc<Driver>),
+    /// The gate is there if the check had to wait.
+    Guard(Rc<Endpoint>, Option<Rc<Gate>>),
 }
 
 impl Stream {
     pub fn new(id: u32, worker: Option<Rc<Worker>>) -> Self {
-        Self { id, worker, driver: None }
+        Self { id, worker, role: Role::Bystander }
     }
 
-    /// `None` for other traffic.
-    fn begin(&self) -> Result<Option<Rc<Driver>>, Error> {
+    fn begin(&mut self, ends: bool) -> Result<Action, Error> {
         let worker =
             self.worker.as_ref().ok_or_else(|| Error::internal("there is no configuration"))?;
         let target = Side::Request.header(":path");
         let found = worker.config.routes.find(&target, || Side::Request.header(":authority"))?;
-        let exchange = match (worker.redirects.inherit()?, found) {
-            (Some(redirect), _) => Exchange::after(redirect, found),
+        let part = worker.config.part;
+        match found {
+            Some(endpoint) if endpoint.guard.is_none() && part != Part::Rest => {
+                proxy::remove_reserved(endpoint, MapType::HttpRequestHeaders);
+            }
+            Some(endpoint) if part != Part::Rest => {
+                let (flow, gate) = Gate::enter(worker, endpoint, ends);
+                if let Some(gate) = &gate {
+                    worker.watch(self.id, gate.clone());
+                }
+                self.role = Role::Guard(Rc::clone(endpoint), gate);
+                return Ok(action(flow));
+            }
+            _ => {}
+        }
+        if part == Part::Guards {
+            return Ok(Action::Continue);
+        }
+        let exchange = match (worker.redirects.inherit()?, found.filter(|it| it.guard.is_none())) {
+            (Some(redirect), found) => Exchange::after(redirect, found),
             (None, Some(endpoint)) => Exchange::new(Rc::clone(endpoint)),
-            (None, None) => return Ok(None),
+            (None, None) => return Ok(Action::Continue),
         };
         let driver = Rc::new(Driver::new(Rc::clone(worker), exchange));
-        worker.watch(self.id, &driver);
-        Ok(Some(driver))
+        worker.watch(self.id, driver.clone());
+        self.role = Role::Exchange(driver);
+        Ok(self.handle(Event::Headers { side: Side::Request, ends }))
     }
 
     fn handle(&self, event: Event) -> Action {
-        match self.driver.as_ref().map(|driver| driver.handle(event)) {
-            Some(Flow::Pause) => Action::Pause,
-            Some(Flow::Continue) | None => Action::Continue,
+        match (&self.role, event) {
+            (Role::Exchange(driver), event) => action(driver.handle(event)),
+            (Role::Guard(_, Some(gate)), Event::Piece(Side::Request, _)) if gate.is_waiting() => {
+                Action::Pause
+            }
+            (Role::Guard(endpoint, _), Event::Piece(Side::Request, Piece::Trailers)) => {
+                proxy::remove_reserved(endpoint, MapType::HttpRequestTrailers);
+                Action::Continue
+            }
+            (Role::Guard(_, Some(gate)), Event::Headers { .. }) => {
+                gate.give_up();
+                Action::Continue
+            }
+            _ => Action::Continue,
+        }
+    }
+
+    fn waiter(&self) -> Option<&dyn Waiter> {
+        match &self.role {
+            Role::Exchange(driver) => Some(&**driver),
+            Role::Guard(_, Some(gate)) => Some(&**gate),
+            _ => None,
         }
     }
 }
 
+fn action(flow: Flow) -> Action {
+    if flow == Flow::Pause { Action::Pause } else { Action::Continue }
+}
+
 impl Context for Stream {
     fn on_http_call_response(&mut self, token: u32, headers: usize, body_size: usize, _: usize) {
-        if let Some(driver) = &self.driver {
-            driver.on_answer((token, task::call_reply(headers, body_size)));
+        if let Some(waiter) = self.waiter() {
+            waiter.on_answer((token, task::call_reply(headers, body_size)));
         }
     }
 }
 
 impl HttpContext for Stream {
-    fn on_http_request_headers(&mut self, _count: usize, ends: bool) -> Action {
-        match self.begin() {
-            Ok(driver) => self.driver = driver,
-            Err(error) => {
-                debug!("tokenwright: no endpoint: {} {}", error.status, error.code.as_str());
-                if let (Some(worker), Some(detail)) = (&self.worker, &error.detail) {
-                    worker.faults.log(detail.to_string());
-                }
-                proxy::send(&error.reply());
-                return Action::Pause;
-            }
+    fn on_http_request_headers(&mut self, count: usize, ends: bool) -> Action {
+        if count == DOES_THE_BODY_WAIT {
+            let waits = matches!(self.role, Role::Guard(..));
+            return if waits { Action::Pause } else { Action::Continue };
         }
-        self.handle(Event::Headers { side: Side::Request, ends })
+        self.begin(ends).unwrap_or_else(|error| {
+            debug!("tokenwright: no endpoint: {} {}", error.status, error.code.as_str());
+            if let (Some(worker), Some(detail)) = (&self.worker, &error.detail) {
+                worker.faults.log(detail.to_string());
+            }
+            proxy::send(&error.reply());
+            Action::Pause
+        })
     }
 
     fn on_http_request_body(&mut self, size: usize, ends: bool) -> Action {
@@ -99,8 +156,8 @@ impl HttpContext for Stream {
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        if let (Some(worker), Some(driver)) = (&self.worker, &self.driver) {
-            driver.handle(Event::Closed);
+        if let (Some(worker), Some(_)) = (&self.worker, self.waiter()) {
+            self.handle(Event::Closed);
             worker.forget(self.id);
         }
     }

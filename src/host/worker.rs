@@ -11,14 +11,28 @@ use proxy_wasm::hostcalls;
 
 use super::{
     counters::Counters,
-    driver::Driver,
     exchange::Holding,
     faults::Faults,
     proxy::Proxy,
     redirects::Redirects,
     task::{Answer, Task},
 };
-use crate::{Config, Platform};
+use crate::{Config, Platform, time::Timestamp};
+
+/// A stream that may wait for the timer or for a call.
+pub trait Waiter {
+    /// Milliseconds between the ticks that it needs now.
+    fn next_look(&self) -> Option<u64>;
+
+    fn is_due(&self, now: Timestamp) -> bool;
+
+    fn on_tick(&self, now: Timestamp);
+
+    fn awaits(&self, token: u32) -> bool;
+
+    /// Does nothing for a call that it has given up.
+    fn on_answer(&self, answer: Answer);
+}
 
 pub struct Worker {
     pub config: Rc<Config>,
@@ -28,7 +42,7 @@ pub struct Worker {
     /// By the index of their endpoint.
     counters: BTreeMap<usize, Counters>,
     /// By the id of their stream.
-    drivers: RefCell<BTreeMap<u32, Weak<Driver>>>,
+    waiters: RefCell<BTreeMap<u32, Weak<dyn Waiter>>>,
     /// The timer's period in milliseconds. It runs only while something waits.
     period: Cell<Option<u64>>,
     /// The store's own work, which belongs to no request.
@@ -54,7 +68,7 @@ impl Worker {
             redirects: Redirects::declare(&config),
             counters,
             config,
-            drivers: RefCell::default(),
+            waiters: RefCell::default(),
             period: Cell::new(None),
             faults: Faults::default(),
             upkeep: RefCell::new(Some(upkeep)),
@@ -63,12 +77,12 @@ impl Worker {
         Rc::new(worker)
     }
 
-    pub fn watch(&self, id: u32, driver: &Rc<Driver>) {
-        self.drivers.borrow_mut().insert(id, Rc::downgrade(driver));
+    pub fn watch(&self, id: u32, waiter: Rc<dyn Waiter>) {
+        self.waiters.borrow_mut().insert(id, Rc::downgrade(&waiter));
     }
 
     pub fn forget(&self, id: u32) {
-        self.drivers.borrow_mut().remove(&id);
+        self.waiters.borrow_mut().remove(&id);
     }
 
     pub fn tick_within(&self, millis: Option<u64>) {
@@ -80,13 +94,13 @@ impl Worker {
         if self.upkeep.borrow().as_ref().is_some_and(|task| task.is_due(now)) {
             self.run_upkeep(None);
         }
-        for (id, driver) in self.find(|driver| driver.is_due(now)) {
+        for (id, waiter) in self.find(|waiter| waiter.is_due(now)) {
             if hostcalls::set_effective_context(id).is_ok() {
-                driver.on_tick(now);
+                waiter.on_tick(now);
             }
         }
-        let drivers = self.drivers.borrow();
-        let looks = drivers.values().filter_map(|driver| driver.upgrade()?.next_look());
+        let waiters = self.waiters.borrow();
+        let looks = waiters.values().filter_map(|waiter| waiter.upgrade()?.next_look());
         self.set_period(looks.chain(self.upkeep.borrow().as_ref().and_then(Task::next_look)).min());
     }
 
@@ -94,10 +108,10 @@ impl Worker {
     pub fn deliver(&self, answer: Answer) {
         if self.upkeep.borrow().as_ref().is_some_and(|task| task.awaits(answer.0)) {
             self.run_upkeep(Some(answer));
-        } else if let Some((id, driver)) = self.find(|driver| driver.awaits(answer.0)).pop()
+        } else if let Some((id, waiter)) = self.find(|waiter| waiter.awaits(answer.0)).pop()
             && hostcalls::set_effective_context(id).is_ok()
         {
-            driver.on_answer(answer);
+            waiter.on_answer(answer);
         }
     }
 
@@ -113,10 +127,10 @@ impl Worker {
         self.tick_within(upkeep.as_ref().and_then(Task::next_look));
     }
 
-    fn find(&self, is_wanted: impl Fn(&Driver) -> bool) -> Vec<(u32, Rc<Driver>)> {
-        let drivers = self.drivers.borrow();
-        let live = drivers.iter().filter_map(|(id, driver)| Some((*id, driver.upgrade()?)));
-        live.filter(|(_, driver)| is_wanted(driver)).collect()
+    fn find(&self, is_wanted: impl Fn(&dyn Waiter) -> bool) -> Vec<(u32, Rc<dyn Waiter>)> {
+        let waiters = self.waiters.borrow();
+        let live = waiters.iter().filter_map(|(id, waiter)| Some((*id, waiter.upgrade()?)));
+        live.filter(|(_, waiter)| is_wanted(&**waiter)).collect()
     }
 
     fn set_period(&self, period: Option<u64>) {

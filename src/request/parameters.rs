@@ -30,7 +30,8 @@ const GUARDED: [&str; 15] = [
 /// RFC 6749 §3.2 forbids repeats; RFC 8707 §2 and RFC 8693 §2.1 allow these.
 const REPEATABLE: [&str; 2] = ["resource", "audience"];
 
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+pub(crate) const ESCAPED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 #[derive(Clone, Default)]
 pub struct Parameters(Vec<Parameter>);

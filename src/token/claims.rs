@@ -40,7 +40,7 @@ pub enum Audience {
 }
 
 impl Audience {
-    pub(crate) fn names(&self) -> &[String] {
+    pub fn names(&self) -> &[String] {
         match self {
             Self::One(one) => std::slice::from_ref(one),
             Self::Many(many) => many,
@@ -54,7 +54,7 @@ impl Audience {
 }
 
 /// An access token (RFC 9068 §2.2).
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Claims<'a> {
     pub iss: Cow<'a, str>,
     pub sub: Cow<'a, str>,

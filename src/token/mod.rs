@@ -1,11 +1,13 @@
 //! The tokens that this issuer makes: what they say, opening them, and whether they are live.
 
+mod bearer;
 mod claims;
 mod open;
 mod standing;
 
 use std::rc::Rc;
 
+pub(crate) use bearer::Bearer;
 pub use claims::{Audience, Claims, OpaqueToken, RESERVED_CLAIMS, RefreshToken};
 pub(crate) use claims::{Origin, SINCE_CLAIM, StoredRefresh, USER_CLAIM, new_id};
 pub(crate) use open::Opened;

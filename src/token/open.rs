@@ -60,6 +60,13 @@ impl Issuer<'_> {
 }
 
 impl Opened {
+    pub fn access(&self) -> Option<&OpaqueToken<'static>> {
+        match &self.token {
+            Presented::Access(token) => Some(token),
+            Presented::Refresh(_) => None,
+        }
+    }
+
     pub fn holder(&self) -> Holder<'_> {
         match &self.token {
             Presented::Access(OpaqueToken { claims, has_user, expires_at }) => {

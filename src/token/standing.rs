@@ -44,10 +44,17 @@ impl<'a> Issuer<'a> {
 
     /// [`Self::standing`], with the store's word. A refresh asks the store by rotating instead.
     pub async fn is_live(self, opened: &Opened, realm: &Realm) -> Result<bool, Error> {
-        let (session, family) = match self.standing(opened, realm, self.platform.now()) {
-            Standing::Expired | Standing::Disowned => return Ok(false),
-            Standing::Live => return Ok(true),
-            Standing::IfOnRecord(session, family) => (session, family),
+        self.standing(opened, realm, self.platform.now()).confirm(opened).await
+    }
+}
+
+impl Standing<'_> {
+    /// Whether the token is live.
+    pub async fn confirm(self, opened: &Opened) -> Result<bool, Error> {
+        let (session, family) = match self {
+            Self::Expired | Self::Disowned => return Ok(false),
+            Self::Live => return Ok(true),
+            Self::IfOnRecord(session, family) => (session, family),
         };
         Ok(session.read(family).await?.is_some_and(|record| match &opened.token {
             Presented::Access(_) => true,

@@ -3,11 +3,14 @@ use std::{
     task::{self, Poll, Waker},
 };
 
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
 use tokenwright::{
     Config, Error,
     config::Report,
     endpoint::{Endpoint, Mode},
+    guard,
     request::{Head, Headers, Request},
     rewrite::{Encoding, Expectation, Rewrite},
     service::Context,
@@ -21,17 +24,14 @@ pub const HMAC_KEY: &str = "an-hmac-key-of-at-least-32-bytes!";
 
 /// The least that issues tokens, with `changes` put over its top level. Null removes a key.
 pub fn issuing(changes: Value) -> Value {
-    let mut config = json!({
+    let config = json!({
         "issuer": "https://auth.example.com",
         "keys": [{"id": "k1", "algorithm": "HS256", "key": HMAC_KEY}],
         "response": {"expires_in": {"unit": "seconds"}},
         "clients": [{"id": "app", "secret": SECRET, "roles": ["a", "b"]}],
         "endpoints": [{"path": "/token", "mode": "issue"}],
     });
-    let members = config.as_object_mut().unwrap();
-    members.extend(changes.as_object().unwrap().clone());
-    members.retain(|_, value| !value.is_null());
-    config
+    merged(config, changes)
 }
 
 pub fn try_load(text: &str) -> (Option<Config>, Report) {
@@ -89,12 +89,7 @@ impl Filter {
                     request: &request,
                     platform: &self.world,
                 };
-                match pin!(service.answer(context))
-                    .poll(&mut task::Context::from_waker(Waker::noop()))
-                {
-                    Poll::Ready(result) => result,
-                    Poll::Pending => panic!("nothing in this world waits"),
-                }
+                at_once(service.answer(context))
             }),
             Mode::Rewrite(_) => panic!("{target} has an upstream"),
         };
@@ -152,6 +147,28 @@ impl Filter {
         (endpoint, rewrite)
     }
 
+    /// A guard's outcome, and its changes to the headers, with "" for a removal.
+    pub fn guard(
+        &self,
+        method: &str,
+        target: &str,
+        headers: &[(&str, &str)],
+    ) -> (&'static str, Value) {
+        let endpoint = self.endpoint(target);
+        let headers = header_map(&[headers, &[(":method", method), (":path", target)]].concat());
+        let own = endpoint.guard.as_ref().unwrap();
+        let verdict =
+            at_once(guard::check(&self.config, endpoint, own, &headers, true, &self.world));
+        let edits =
+            verdict.edits(endpoint, &headers).map(|(name, it)| (name, it.unwrap_or_default()));
+        (verdict.outcome(), edits.collect())
+    }
+
+    /// The outcome of a GET at /api.
+    pub fn call(&self, token: &str) -> &'static str {
+        self.guard("GET", "/api", &[("authorization", &format!("Bearer {token}"))]).0
+    }
+
     pub fn login(&self, scope: &str) -> Answer {
         self.post(
             "/token",
@@ -171,6 +188,35 @@ impl Filter {
     pub fn is_active(&self, client: &str, token: &str) -> bool {
         self.post("/introspect", client, &format!("token={token}")).1["active"].as_bool().unwrap()
     }
+}
+
+pub fn at_once<T>(work: impl Future<Output = T>) -> T {
+    match pin!(work).poll(&mut task::Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => result,
+        Poll::Pending => panic!("nothing in this world waits"),
+    }
+}
+
+/// A JWT by the Ed25519 key of this seed. `header` goes over the usual one.
+pub fn signed(seed: u8, header: Value, claims: &Value) -> String {
+    let header = merged(json!({"alg": "EdDSA", "kid": seed.to_string()}), header);
+    let text =
+        [header, claims.clone()].map(|it| BASE64_URL_SAFE_NO_PAD.encode(it.to_string())).join(".");
+    let signature = SigningKey::from_bytes(&[seed; 32]).sign(text.as_bytes());
+    format!("{text}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature.to_bytes()))
+}
+
+pub fn public_jwk(seed: u8) -> Value {
+    let x = BASE64_URL_SAFE_NO_PAD.encode(SigningKey::from_bytes(&[seed; 32]).verifying_key());
+    json!({"kty": "OKP", "crv": "Ed25519", "x": x, "kid": seed.to_string()})
+}
+
+/// Null removes a member.
+pub fn merged(mut object: Value, changes: Value) -> Value {
+    let members = object.as_object_mut().unwrap();
+    members.extend(changes.as_object().unwrap().clone());
+    members.retain(|_, value| !value.is_null());
+    object
 }
 
 pub fn header_map(headers: &[(&str, &str)]) -> Headers {

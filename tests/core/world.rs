@@ -30,6 +30,9 @@ pub struct World {
     /// What every foreign function returns.
     pub foreign_result: Option<Vec<u8>>,
     pub incidents: RefCell<Vec<Incident>>,
+    /// What the clusters other than `etcd` answer, by path, and the bodies that they were sent.
+    pub servers: RefCell<BTreeMap<String, (usize, Value)>>,
+    pub sent: RefCell<Vec<String>>,
     delayed: RefCell<Vec<Value>>,
     draws: Cell<u64>,
 }
@@ -129,6 +132,13 @@ impl Platform for World {
 
     fn call<'a>(&'a self, call: Call<'a>) -> Later<'a, Option<CallReply>> {
         let path = call.headers.iter().find(|(name, _)| *name == ":path").unwrap().1;
+        if call.cluster != "etcd" {
+            self.sent.borrow_mut().push(String::from_utf8(call.body).unwrap());
+            let answer = self.servers.borrow().get(path).cloned();
+            return Box::pin(async {
+                answer.map(|(status, body)| (status, body.to_string().into()))
+            });
+        }
         let request: Value = serde_json::from_slice(&call.body).unwrap();
         let fault = self.faults.borrow_mut().pop_front().unwrap_or(Fault::None);
         let served = || Some((200, self.serve(path, &request).to_string().into()));

@@ -142,11 +142,13 @@ fn hide_below(node: &mut Value, parent: &str, is_secret: bool) {
         Value::Object(members) => {
             for (key, value) in members {
                 match key.as_str() {
-                    // A policy may have any name.
-                    _ if parent == "policies" => hide_below(value, "", false),
+                    // These may have any name.
+                    _ if matches!(parent, "policies" | "trusted_issuers") => {
+                        hide_below(value, "", false)
+                    }
                     "env" | "add" | "claims" => {}
                     "key" if parent == "keys" => hide_below(value, key, true),
-                    "secret" | "password" => hide_below(value, key, true),
+                    "secret" | "password" | "client_secret" => hide_below(value, key, true),
                     _ => hide_below(value, key, is_secret),
                 }
             }

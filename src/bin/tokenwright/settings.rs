@@ -5,7 +5,7 @@ use std::{fmt::Debug, time::Duration};
 
 use serde_json::{Value, json};
 use tokenwright::{
-    endpoint::{Endpoint, Mode, Settings},
+    endpoint::{Endpoint, Mode, Rule, Settings},
     issue::{Format, TokenSettings},
     response::{Field, Shape},
     time::Lifetime,
@@ -95,6 +95,14 @@ fn response_rows(shape: &Shape) -> Vec<Row> {
     rows.extend((!shape.drop.is_empty()).then(|| row("/response/drop", json!(shape.drop))));
     rows.extend(shape.add.iter().map(|(name, value)| member("/response/add", name, value)));
     rows
+}
+
+/// What a guard's rule asks of a token.
+pub fn demand(rule: &Rule) -> String {
+    let parts = [("all of", &rule.all_scopes), ("one of", &rule.any_scope)];
+    let named = parts.iter().filter(|(_, scope)| !scope.is_empty());
+    let text = Vec::from_iter(named.map(|(how, scope)| format!("{how} {:?}", scope.as_str())));
+    if text.is_empty() { "any live token".into() } else { text.join(", and ") }
 }
 
 fn row(pointer: &str, value: impl ToString) -> Row {

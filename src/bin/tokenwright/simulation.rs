@@ -1,6 +1,8 @@
 //! Running a request through the filter's core, without Envoy and without the real secrets.
 
 use std::{
+    cell::RefCell,
+    collections::HashMap,
     net::IpAddr,
     pin::pin,
     task::{self, Poll, Waker},
@@ -24,9 +26,16 @@ use crate::settings::pointer_step;
 /// Takes the place of every key, secret and password.
 pub const SECRET: &str = "a stand-in that is long enough for HS256";
 
-/// This machine, with a store that is always empty and forgets what it is given.
+/// This machine, with a store that starts empty.
 pub struct Local {
-    pub peer: Option<IpAddr>,
+    peer: Option<IpAddr>,
+    shared: RefCell<HashMap<String, Vec<u8>>>,
+}
+
+impl Local {
+    pub fn new(peer: Option<IpAddr>) -> Self {
+        Self { peer, shared: RefCell::default() }
+    }
 }
 
 /// The configuration with stand-ins for its secrets and its store. Without an address to check,
@@ -77,8 +86,12 @@ pub fn request(
 }
 
 pub fn issue(context: Context) -> Result<Reply, Error> {
-    match pin!(Service::Issue.answer(context)).poll(&mut task::Context::from_waker(Waker::noop())) {
-        Poll::Ready(result) => result,
+    at_once(Service::Issue.answer(context))?
+}
+
+pub fn at_once<T>(work: impl Future<Output = T>) -> Result<T, Error> {
+    match pin!(work).poll(&mut task::Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => Ok(result),
         Poll::Pending => Err(Error::internal("the stand-in store made a request wait")),
     }
 }
@@ -100,11 +113,12 @@ impl Platform for Local {
         self.peer
     }
 
-    fn shared(&self, _: &str) -> (Vec<u8>, Option<u32>) {
-        (Vec::new(), None)
+    fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>) {
+        (self.shared.borrow().get(key).cloned().unwrap_or_default(), None)
     }
 
-    fn swap_shared(&self, _: &str, _: &[u8], _: Option<u32>) -> bool {
+    fn swap_shared(&self, key: &str, value: &[u8], _: Option<u32>) -> bool {
+        self.shared.borrow_mut().insert(key.into(), value.into());
         true
     }
 

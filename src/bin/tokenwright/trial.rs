@@ -26,6 +26,7 @@ pub struct Trial<'a> {
     pub client: &'a str,
     pub user: Option<&'a str>,
     pub scope: Option<&'a str>,
+    pub resource: Option<&'a str>,
     pub ip: Option<IpAddr>,
     /// The body of the upstream's success, for a `rewrite` endpoint.
     pub upstream_response: Option<&'a [u8]>,
@@ -45,6 +46,10 @@ pub struct Outcome {
 impl Trial<'_> {
     /// `config` has stand-ins for its secrets.
     pub fn run(self, config: &Config, endpoint: &Endpoint) -> Result<Outcome> {
+        self.run_on(&Local::new(self.ip), config, endpoint)
+    }
+
+    pub fn run_on(self, platform: &Local, config: &Config, endpoint: &Endpoint) -> Result<Outcome> {
         let client = endpoint.realm.clients.get(self.client);
         let secret = Some(SECRET).filter(|_| client.is_none_or(|client| !client.is_public()));
         let grant = if self.user.is_some() { grant::PASSWORD } else { grant::CLIENT_CREDENTIALS };
@@ -55,11 +60,11 @@ impl Trial<'_> {
             ("username", self.user),
             ("password", self.user.map(|_| SECRET)),
             ("scope", self.scope),
+            ("resource", self.resource),
         ];
         let (head, request) = simulation::request(endpoint, &parameters)
             .map_err(|error| anyhow!(error.description))?;
-        let platform = Local { peer: self.ip };
-        let context = Context { config, endpoint, request: &request, platform: &platform };
+        let context = Context { config, endpoint, request: &request, platform };
         let rewrite = match &endpoint.mode {
             Mode::Rewrite(rewrite) => Some(rewrite),
             _ => None,

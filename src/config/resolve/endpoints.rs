@@ -15,8 +15,9 @@ use crate::{
         values::Word,
     },
     endpoint::Service,
-    endpoint::{Endpoint, Mode, Pattern, Routes, Settings, grant},
+    endpoint::{Endpoint, ForwardToken, Mode, Pattern, Routes, Settings, grant},
     request::Rules,
+    response::Reply,
 };
 
 pub const BODY_TIMEOUT: u64 = 10_000;
@@ -42,7 +43,9 @@ impl<'a> Resolver<'a> {
             file.token.as_deref(),
         );
         if file.token.is_some()
-            && self.endpoints().all(|endpoint| endpoint.mode != Some(ModeName::Issue))
+            && self
+                .endpoints()
+                .all(|endpoint| !matches!(endpoint.mode, Some(ModeName::Issue | ModeName::Guard)))
         {
             self.report.warn("token", "this has no effect without an issue endpoint");
         }
@@ -56,7 +59,7 @@ impl<'a> Resolver<'a> {
             let message = "this has no effect without users; for client_credentials, set it on a client or a policy";
             self.report.warn("token.refresh", message);
         }
-        let mut routes: Vec<(Pattern, Rc<Endpoint>)> = Vec::new();
+        let mut routes: Vec<(Pattern, Endpoint)> = Vec::new();
         for (index, written) in self.endpoints().enumerate() {
             let at = list.index(index);
             let pattern = self.pattern(written, &at);
@@ -73,9 +76,10 @@ impl<'a> Resolver<'a> {
                 );
                 self.report.error(at.key("path"), message);
             }
-            routes.push((pattern, Rc::new(endpoint)));
+            routes.push((pattern, endpoint));
         }
-        Routes::new(routes)
+        self.join_guards(&mut routes);
+        Routes::new(routes.into_iter().map(|(pattern, it)| (pattern, Rc::new(it))).collect())
     }
 
     fn pattern(&mut self, written: &file::Endpoint, at: &At) -> Option<Pattern> {
@@ -86,6 +90,12 @@ impl<'a> Resolver<'a> {
                 let message = "this is not a host; write it like auth.example.com or *.example.com, with a port if need be";
                 self.report.error(at.key("hosts").index(index), message);
             }
+        }
+        if written.path.as_ref()?.ends_with("/**") && written.mode? != ModeName::Guard {
+            self.report.error(
+                at.key("path"),
+                "only a guard's path can end in '**'; write '*' for one segment",
+            );
         }
         Pattern::new(written.path.as_ref()?, hosts)
             .map_err(|message| self.report.error(at.key("path"), message))
@@ -138,6 +148,9 @@ impl<'a> Resolver<'a> {
             }
             ModeName::Jwks => Mode::Publish(self.jwks(at)),
             ModeName::Metadata => Mode::Publish(self.metadata(realm, at)),
+            ModeName::Guard => Mode::Serve(Service::Guard),
+            // Its text follows when the guards are known.
+            ModeName::ResourceMetadata => Mode::Publish(Reply::public(Vec::new())),
         };
 
         let own = self.layer(
@@ -170,6 +183,14 @@ impl<'a> Resolver<'a> {
             .map(|layer| settings(Some(layer)))
             .collect();
 
+        let guard =
+            (mode_name == ModeName::Guard).then(|| self.guard(written, &defaults.token, at));
+        match &guard {
+            Some(_) if written.issuers.is_none() => self.require_issuing(realm),
+            Some(guard) if guard.forward == ForwardToken::Jwt => self.require_signing(),
+            _ => {}
+        }
+
         let request = written.request.as_ref();
         let is_exact = !matches!(&mode, Mode::Rewrite(rewrite) if !rewrite.enforce_scope);
         Some(Endpoint {
@@ -191,12 +212,15 @@ impl<'a> Resolver<'a> {
             grants: self.offered_grants(written, realm).into_iter().map(Into::into).collect(),
             defaults,
             by_layer,
+            guard,
+            reserved_headers: Vec::new(),
         })
     }
 
     fn counter_name(&mut self, written: &file::Endpoint, at: &At) -> Option<String> {
         let Some(name) = &written.name else {
-            let path = written.path.as_ref()?.replace('*', "any").to_ascii_lowercase();
+            let path =
+                written.path.as_ref()?.replace("**", "").replace('*', "any").to_ascii_lowercase();
             let words: Vec<&str> = path
                 .split(|c: char| !c.is_ascii_alphanumeric())
                 .filter(|word| !word.is_empty())
@@ -246,7 +270,7 @@ impl<'a> Resolver<'a> {
         }
     }
 
-    fn require_issuing(&mut self, realm: &RealmLayers) {
+    fn require_signing(&mut self) {
         if self.file.issuer.is_none() {
             self.report.missing(
                 "issuer",
@@ -259,6 +283,10 @@ impl<'a> Resolver<'a> {
                 "issuing tokens needs a key; add one with an id, an algorithm and a key",
             );
         }
+    }
+
+    fn require_issuing(&mut self, realm: &RealmLayers) {
+        self.require_signing();
         if realm.realm.clients.is_empty() {
             let path = format!("{}clients", realm.policy.prefix);
             self.report
@@ -267,16 +295,26 @@ impl<'a> Resolver<'a> {
     }
 
     fn warn_of_idle_keys(&mut self, written: &file::Endpoint, mode: ModeName, at: &At) {
-        use ModeName::{Introspect, Issue, Metadata, Revoke, Rewrite};
-        let keys: [(&str, bool, &[ModeName]); 8] = [
-            ("policy", written.policy.is_some(), &[Issue, Rewrite, Introspect, Revoke, Metadata]),
+        use ModeName::{Guard, Introspect, Issue, Metadata, ResourceMetadata, Revoke, Rewrite};
+        let keys: [(&str, bool, &[ModeName]); 14] = [
+            (
+                "policy",
+                written.policy.is_some(),
+                &[Issue, Rewrite, Introspect, Revoke, Metadata, Guard],
+            ),
             ("request", written.request.is_some(), &[Issue, Rewrite, Introspect, Revoke]),
             ("grants", written.grants.is_some(), &[Issue, Rewrite]),
             ("response", written.response.is_some(), &[Issue, Rewrite]),
             ("scope", written.scope.is_some(), &[Issue, Rewrite]),
-            ("token", written.token.is_some(), &[Issue]),
+            ("token", written.token.is_some(), &[Issue, Guard]),
             ("enforce_scope", written.enforce_scope.is_some(), &[Rewrite]),
             ("upstream", written.upstream.is_some(), &[Rewrite]),
+            ("audience", written.audience.is_some(), &[Guard]),
+            ("require", written.require.is_some(), &[Guard]),
+            ("forward", written.forward.is_some(), &[Guard]),
+            ("cache", written.cache.is_some(), &[Guard]),
+            ("issuers", written.issuers.is_some(), &[Guard]),
+            ("resource", written.resource.is_some(), &[ResourceMetadata]),
         ];
         self.warn_of_idle(&keys, mode, at, "this has no effect in the endpoint's mode");
     }

@@ -4,11 +4,13 @@
 
 mod documents;
 mod endpoints;
+mod guard;
 mod layers;
 mod principals;
 mod secrets;
 mod shape;
 mod store;
+mod trust;
 mod upstream;
 
 use std::rc::Rc;
@@ -18,20 +20,33 @@ use super::{
     file::{File, KeyEncoding},
     read::At,
 };
-use crate::keys::{Key, any_base64};
+use crate::{
+    cache::Cache,
+    keys::{Key, any_base64},
+    trust::TrustedIssuer,
+};
 
 struct Resolver<'a> {
     file: &'a File,
     environment: Environment<'a>,
     report: &'a mut Report,
     keys: Vec<Rc<Key>>,
+    trusted: Vec<Rc<TrustedIssuer>>,
     /// The topics of the warnings that are given only once.
     warned: Vec<&'static str>,
 }
 
 pub fn resolve<'a>(file: &'a File, environment: Environment<'a>, report: &'a mut Report) -> Config {
-    let mut resolver = Resolver { file, environment, report, keys: Vec::new(), warned: Vec::new() };
+    let mut resolver = Resolver {
+        file,
+        environment,
+        report,
+        keys: Vec::new(),
+        trusted: Vec::new(),
+        warned: Vec::new(),
+    };
     resolver.read_keys();
+    resolver.read_trusted_issuers();
     let realms = resolver.realms();
     let users = resolver.users(&realms);
     let routes = resolver.routes(&realms);
@@ -42,6 +57,9 @@ pub fn resolve<'a>(file: &'a File, environment: Environment<'a>, report: &'a mut
         keys: resolver.keys,
         users,
         hold_headers: file.hold_headers,
+        part: file.part.unwrap_or_default(),
+        passes: Cache::new(16 << 20),
+        families: Cache::new(2 << 20),
     }
 }
 

@@ -31,7 +31,7 @@ pub fn counter_events(mode: &Mode) -> &'static [&'static str] {
         Mode::Rewrite(_) => {
             &["rewritten", NARROWED, MILLISECONDS, SECONDS, "withheld", "upstream_error", "passed"]
         }
-        Mode::Publish(_) => &[],
+        Mode::Publish(_) | Mode::Serve(Service::Guard) => &[],
     }
 }
 

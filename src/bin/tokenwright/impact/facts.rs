@@ -15,7 +15,7 @@ use tokenwright::{
     time::Lifetime,
 };
 
-use super::Version;
+use super::{Version, guard};
 use crate::settings::{self, word};
 
 pub type Facts = BTreeMap<Cow<'static, str>, String>;
@@ -46,7 +46,7 @@ pub struct Source<'a> {
 
 /// These facts hold a secret, so they may be compared but not shown.
 pub fn is_secret(what: &str) -> bool {
-    matches!(what, "secret" | "password" | "keys" | "store")
+    matches!(what, "secret" | "password" | "keys" | "store" | "trusted_issuers")
 }
 
 impl<'a> Source<'a> {
@@ -97,9 +97,13 @@ impl<'a> Source<'a> {
                 let user = self.version.config.users.directory.get(name);
                 let mut facts =
                     self.of_principal(user.map(|user| &user.principal), self.users.get(name));
-                facts.extend(
-                    user.map(|user| ("roles".into(), json!(user.principal.roles).to_string())),
-                );
+                match (user.map(|user| &user.principal.roles), &self.endpoint.guard) {
+                    (Some(roles), Some(own)) => facts.extend(guard::of_holder(own, roles)),
+                    (Some(roles), None) => {
+                        _ = facts.insert("roles".into(), json!(roles).to_string())
+                    }
+                    (None, _) => {}
+                }
                 facts.retain(|_, _| self.checks_users());
                 facts
             }
@@ -111,7 +115,7 @@ impl<'a> Source<'a> {
         let written = document.pointer(&format!("/endpoints/{}", self.endpoint.index));
         let mut facts = Facts::new();
         let is_resolved = |key: &str| {
-            ["path", "hosts", "name", "response", "scope", "token", "grants", "policy"]
+            ["path", "hosts", "name", "response", "scope", "token", "grants", "policy", "require"]
                 .contains(&key)
         };
         for (key, value) in written
@@ -128,6 +132,11 @@ impl<'a> Source<'a> {
                 ),
                 None => _ = facts.insert(key.clone().into(), value.to_string()),
             }
+        }
+        if let Some(own) = &self.endpoint.guard {
+            facts.extend(guard::of_endpoint(own));
+            facts
+                .extend(guard::trusted_issuers(document, written.and_then(|it| it.get("issuers"))));
         }
         if !self.is_rewrite() {
             facts.extend(
@@ -153,12 +162,21 @@ impl<'a> Source<'a> {
             None if !self.is_rewrite() => return [(ACCESS.into(), "refused".into())].into(),
             _ => "served",
         };
-        let mut keys = vec!["expires_at", "allowed_ips"];
-        if !self.is_rewrite() {
-            keys.extend(["revoked_before", "secret", "password", "public", "can_introspect"]);
-        }
+        let keys: &[&str] = match &self.endpoint.mode {
+            Mode::Rewrite(_) => &["expires_at", "allowed_ips"],
+            Mode::Serve(Service::Guard) => &["expires_at", "revoked_before"],
+            _ => &[
+                "expires_at",
+                "allowed_ips",
+                "revoked_before",
+                "secret",
+                "password",
+                "public",
+                "can_introspect",
+            ],
+        };
         let facts =
-            keys.into_iter().filter_map(|key| Some((key.into(), written?.get(key)?.to_string())));
+            keys.iter().filter_map(|key| Some(((*key).into(), written?.get(key)?.to_string())));
         facts.chain([(ACCESS.into(), access.into())]).collect()
     }
 
@@ -166,6 +184,9 @@ impl<'a> Source<'a> {
         let principal = client.map(|client| &client.principal);
         let written = principal.and_then(|it| self.clients.get(it.name.as_str()));
         let mut facts = self.of_principal(principal, written);
+        if let (Some(own), Some(principal)) = (&self.endpoint.guard, principal) {
+            facts.extend(guard::of_holder(own, &principal.roles));
+        }
         let gives_tokens =
             matches!(self.endpoint.mode, Mode::Serve(Service::Issue) | Mode::Rewrite(_));
         if !gives_tokens || facts.get(ACCESS).is_some_and(|access| access == "refused") {
@@ -258,7 +279,8 @@ impl<'a> Source<'a> {
     fn checks_users(&self) -> bool {
         let gives_tokens =
             matches!(self.endpoint.mode, Mode::Serve(Service::Issue) | Mode::Rewrite(_));
-        gives_tokens && self.has_policy() && self.endpoint.offers(grant::PASSWORD)
+        self.endpoint.guard.is_some()
+            || gives_tokens && self.has_policy() && self.endpoint.offers(grant::PASSWORD)
     }
 }
 

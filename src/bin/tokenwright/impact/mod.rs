@@ -1,6 +1,7 @@
 //! Who would notice a change of the configuration, and how.
 
 mod facts;
+mod guard;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Server {
     host: String,
     port: u16,
@@ -72,6 +72,11 @@ impl Server {
         (is_name || host.parse::<IpAddr>().is_ok())
             .then(|| Self { host: host.into(), port, is_tls: scheme == "https" })
             .ok_or(FORM)
+    }
+
+    pub fn of_url(url: &str) -> Result<Self, &'static str> {
+        let origin = url.split('?').next().unwrap_or(url).splitn(4, '/').take(3);
+        Self::parse(&Vec::from_iter(origin).join("/"))
     }
 
     pub fn loopback(port: u16) -> Self {

@@ -15,7 +15,9 @@ use super::{
     Manifest,
     cluster::{Server, address, cluster},
     etcd::Etcd,
-    filter, variable_list,
+    filter,
+    parts::Copy,
+    variable_list,
 };
 use crate::check::Checked;
 
@@ -46,16 +48,16 @@ impl Options {
         &self,
         checked: &Checked,
         etcd: Option<&Etcd>,
+        others: &[Value],
         ca_file: &str,
     ) -> Result<Manifest> {
-        let rewrites = checked
-            .config
-            .routes
-            .endpoints()
-            .any(|endpoint| matches!(endpoint.mode, Mode::Rewrite(_)));
+        let needs_server =
+            checked.config.routes.endpoints().any(|endpoint| {
+                matches!(endpoint.mode, Mode::Rewrite(_)) || endpoint.guard.is_some()
+            });
         ensure!(
-            !rewrites || self.upstream.is_some(),
-            "a rewrite endpoint needs a server behind it; give --upstream HOST:PORT"
+            !needs_server || self.upstream.is_some(),
+            "a guard or a rewrite endpoint needs a server behind it; give --upstream HOST:PORT"
         );
         ensure!(
             etcd.is_none_or(|etcd| etcd.name != "upstream"),
@@ -65,8 +67,14 @@ impl Options {
             .upstream
             .iter()
             .map(|server| Value::from_iter(cluster("upstream", slice::from_ref(server), ca_file)));
-        let clusters = Vec::from_iter(upstream.chain(etcd.map(Etcd::cluster_or_local)));
-        let filter = filter::typed_config(checked, filter::local_file(&self.module()?));
+        // An issuer may well be the upstream.
+        let others = others
+            .iter()
+            .filter(|it| self.upstream.is_none() || it.get("name") != Some(&json!("upstream")));
+        let clusters =
+            Vec::from_iter(upstream.chain(etcd.map(Etcd::cluster_or_local)).chain(others.cloned()));
+        let filter =
+            filter::typed_config(&Copy::whole(checked), filter::local_file(&self.module()?));
         let route = self.upstream.as_ref().map(|server| {
             // A server behind TLS is usually one of many at its address.
             json!({"match": {"prefix": "/"}, "route": {"cluster": "upstream", "auto_host_rewrite": server.is_tls}})

@@ -2,13 +2,14 @@
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
+use tokenwright::endpoint::{ForwardToken, Mode};
 
 use super::{
     Manifest,
     etcd::Etcd,
     filter::ascii_json,
     kubernetes::{self, NOT_HELD, Steps, set_parameters, target_reference},
-    names,
+    names, outside,
 };
 use crate::check::Checked;
 
@@ -19,9 +20,48 @@ const PROXIES: &str = "envoy-gateway-system";
 const COMPONENT: &str = "app.kubernetes.io/component";
 /// Envoy Gateway applies `filterOrder` entry by entry and skips one that names an absent filter.
 /// In this order, which is its own, Wasm ends up behind the last of them that is there.
-const GUARDS: [&str; 3] = ["rbac", "local_ratelimit", "ratelimit"];
+const GATEKEEPERS: [&str; 3] = ["rbac", "local_ratelimit", "ratelimit"];
 /// Its bootstrap's own. With a second of the same name, no proxy would start.
 const TAKEN_CLUSTERS: [&str; 3] = ["xds_cluster", "wasm_cluster", "prometheus_stats"];
+const JWT_CHECK_LAST: &str =
+    "The EnvoyProxy moves this Gateway's JWT check behind its authorization and rate limits, whose
+rules on JWT claims then match nothing. If it has such rules, give the guards a Gateway of their own.\n";
+
+/// All of a Gateway's Wasm filters move together, so one place must serve every endpoint.
+#[derive(PartialEq)]
+enum Order {
+    BehindGatekeepers,
+    /// There are guards, and nothing that gives or takes a credential.
+    BeforeJwtCheck,
+    /// Behind the gatekeepers, with guards that make JWTs for the Gateway's own check.
+    JwtCheckLast,
+}
+
+impl Order {
+    fn of(checked: &Checked) -> Self {
+        let endpoints = || checked.config.routes.endpoints();
+        let mut guards = endpoints().filter_map(|it| it.guard.as_ref()).peekable();
+        if guards.peek().is_some()
+            && endpoints().all(|it| it.guard.is_some() || matches!(it.mode, Mode::Publish(_)))
+        {
+            Self::BeforeJwtCheck
+        } else if guards.any(|guard| guard.forward == ForwardToken::Jwt) {
+            Self::JwtCheckLast
+        } else {
+            Self::BehindGatekeepers
+        }
+    }
+
+    fn entries(self) -> Vec<Value> {
+        let entry = |name: &str, side: &str, other: &str| json!({"name": format!("envoy.filters.http.{name}"), side: format!("envoy.filters.http.{other}")});
+        let behind = GATEKEEPERS.into_iter().map(|other| entry("wasm", "after", other));
+        match self {
+            Self::BehindGatekeepers => behind.collect(),
+            Self::BeforeJwtCheck => vec![entry("wasm", "before", "jwt_authn")],
+            Self::JwtCheckLast => behind.chain([entry("jwt_authn", "after", "wasm")]).collect(),
+        }
+    }
+}
 
 #[derive(clap::Args)]
 #[group(id = "envoy-gateway")]
@@ -41,7 +81,9 @@ impl Options {
         shared: &kubernetes::Options,
         checked: &Checked,
         etcd: Option<&Etcd>,
+        others: &[Value],
     ) -> Result<Manifest> {
+        outside::require_free(others, &TAKEN_CLUSTERS)?;
         let gateway_namespace = self.gateway_namespace.as_ref().unwrap_or(&shared.namespace);
         ensure!(
             !self.covers_gateway(shared) || *gateway_namespace == shared.namespace,
@@ -57,14 +99,24 @@ impl Options {
         };
         let policy = json!({"targetRefs": self.targets(shared), "wasm": [wasm(shared, checked)]});
         let documents = vec![
-            resource("EnvoyProxy", gateway_namespace, "proxy", proxy(shared, checked, etcd)),
+            resource(
+                "EnvoyProxy",
+                gateway_namespace,
+                "proxy",
+                proxy(shared, checked, etcd, others),
+            ),
             resource("EnvoyExtensionPolicy", &shared.namespace, "policy", policy),
         ];
         let mut steps = shared.preparation(checked, PROXIES);
         steps.ask_for_missing_cluster(etcd);
         add_proxy_steps(&mut steps, shared, gateway_namespace);
         self.add_policy_steps(&mut steps, shared);
-        Ok(Manifest { notes: steps.text() + NOT_HELD, documents })
+        let mut notes = steps.text() + NOT_HELD;
+        if Order::of(checked) == Order::JwtCheckLast {
+            eprint!("warning: {JWT_CHECK_LAST}");
+            notes += JWT_CHECK_LAST;
+        }
+        Ok(Manifest { notes, documents })
     }
 
     fn covers_gateway(&self, shared: &kubernetes::Options) -> bool {
@@ -95,8 +147,8 @@ the whole Gateway: a bad configuration or pull fails every route, and a route's 
 EnvoyExtensionPolicy displaces it. Prefer --route."
         } else {
             "See that each HTTPRoute in targetRefs exists and has a ready backend, even if the filter
-answers all of its paths. Every route that reaches a rewrite endpoint's server must be among
-them: any other is a way around the filter."
+answers all of its paths. Every route that reaches a guarded API or a rewrite endpoint's server
+must be among them: any other is a way around the filter."
         };
         steps.add(routes, []);
         let kubernetes::Options { name, namespace, .. } = shared;
@@ -139,17 +191,23 @@ fn wasm(shared: &kubernetes::Options, checked: &Checked) -> Value {
     })
 }
 
-fn proxy(shared: &kubernetes::Options, checked: &Checked, etcd: Option<&Etcd>) -> Value {
-    let after = |guard| json!({"name": "envoy.filters.http.wasm", "after": format!("envoy.filters.http.{guard}")});
-    let mut spec = vec![("filterOrder", json!(GUARDS.map(after)))];
+fn proxy(
+    shared: &kubernetes::Options,
+    checked: &Checked,
+    etcd: Option<&Etcd>,
+    others: &[Value],
+) -> Value {
+    let mut spec = vec![("filterOrder", json!(Order::of(checked).entries()))];
     if !checked.variables.is_empty() {
         // A missing key stalls the rollout, with the old pods serving, before the policy is applied.
         let from_secret = |name| json!({"name": name, "valueFrom": {"secretKeyRef": {"name": shared.name, "key": name}}});
         let container = json!({"env": Vec::from_iter(checked.variables.iter().map(from_secret))});
         spec.push(("provider", json!({"type": "Kubernetes", "kubernetes": {"envoyDeployment": {"container": container}}})));
     }
-    if let Some(cluster) = etcd.and_then(Etcd::cluster) {
-        let addition = json!({"static_resources": {"clusters": [cluster]}});
+    let clusters =
+        Vec::from_iter(etcd.and_then(Etcd::cluster).into_iter().chain(others.iter().cloned()));
+    if !clusters.is_empty() {
+        let addition = json!({"static_resources": {"clusters": clusters}});
         spec.push(("bootstrap", json!({"type": "Merge", "value": ascii_json(&addition)})));
     }
     spec.into_iter().collect()

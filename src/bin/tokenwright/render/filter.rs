@@ -2,21 +2,21 @@
 
 use serde_json::{Value, json};
 
-use crate::check::Checked;
+use super::parts::Copy;
 
 pub const WASM: &str = "type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm";
 
 /// The filter's `typed_config`. `code` says where the module is.
-pub fn typed_config(checked: &Checked, code: Value) -> Value {
-    json!({"@type": WASM, "config": plugin(checked, code)})
+pub fn typed_config(copy: &Copy, code: Value) -> Value {
+    json!({"@type": WASM, "config": plugin(copy, code)})
 }
 
 /// The same, in a form that a control plane passes on without dropping fields it does not know.
-pub fn typed_struct(checked: &Checked, code: Value) -> Value {
+pub fn typed_struct(copy: &Copy, code: Value) -> Value {
     json!({
         "@type": "type.googleapis.com/udpa.type.v1.TypedStruct",
         "type_url": WASM,
-        "value": {"config": plugin(checked, code)},
+        "value": {"config": plugin(copy, code)},
     })
 }
 
@@ -24,20 +24,20 @@ pub fn local_file(path: &str) -> Value {
     json!({"local": {"filename": path}})
 }
 
-fn plugin(checked: &Checked, code: Value) -> Value {
+fn plugin(copy: &Copy, code: Value) -> Value {
     json!({
-        "name": "tokenwright",
+        "name": copy.name("tokenwright"),
         "failure_policy": "FAIL_CLOSED",
         "allow_on_headers_stop_iteration": true,
         "vm_config": {
             "vm_id": "tokenwright",
             "runtime": "envoy.wasm.runtime.v8",
             "code": code,
-            "environment_variables": {"host_env_keys": checked.variables},
+            "environment_variables": {"host_env_keys": copy.checked.variables},
         },
         "configuration": {
             "@type": "type.googleapis.com/google.protobuf.StringValue",
-            "value": ascii_json(&checked.document),
+            "value": ascii_json(&copy.document),
         },
     })
 }

@@ -40,8 +40,8 @@ pub struct Options {
 pub struct Steps(Vec<String>);
 
 impl Options {
-    pub fn resource(&self, api_version: &str, kind: &str, spec: Value) -> Value {
-        json!({"apiVersion": api_version, "kind": kind, "metadata": {"name": self.name, "namespace": self.namespace}, "spec": spec})
+    pub fn resource(&self, name: &str, api_version: &str, kind: &str, spec: Value) -> Value {
+        json!({"apiVersion": api_version, "kind": kind, "metadata": {"name": name, "namespace": self.namespace}, "spec": spec})
     }
 
     /// The steps that change no running proxy. `proxies` is the namespace of the proxy's pods.

@@ -8,6 +8,8 @@ mod filter;
 mod istio;
 mod kubernetes;
 mod names;
+mod outside;
+mod parts;
 
 use std::path::PathBuf;
 
@@ -35,6 +37,10 @@ pub struct Render {
     /// [default for envoy: 127.0.0.1:2379]
     #[arg(long, value_name = "SERVER,...", value_delimiter = ',', value_parser = Server::parse)]
     etcd: Vec<Server>,
+    /// Where a cluster of trusted_issuers leads, in place of its URL's host. With nothing after
+    /// the '=', it is left to the proxy. Repeatable
+    #[arg(long, value_name = "NAME=SERVER", value_parser = outside::Override::parse)]
+    cluster: Vec<outside::Override>,
     /// The authorities that an https server is checked against, as a path where Envoy runs
     #[arg(long, default_value = "/etc/ssl/certs/ca-certificates.crt", value_name = "FILE")]
     ca_file: String,
@@ -103,13 +109,17 @@ impl Render {
     fn manifest(&self, checked: &Checked) -> Result<Manifest> {
         let etcd = Etcd::of(checked, &self.etcd, &self.ca_file)?;
         let etcd = etcd.as_ref();
-        let istio = |kind| self.istio.manifest(kind, &self.kubernetes, checked, etcd);
+        let others = outside::clusters(checked, &self.cluster, &self.ca_file)?;
+        outside::require_free(&others, etcd.map(|etcd| etcd.name).as_slice())?;
+        let istio = |kind| self.istio.manifest(kind, &self.kubernetes, checked, etcd, &others);
         match self.target {
-            Target::Envoy => self.envoy.bootstrap(checked, etcd, &self.ca_file),
+            Target::Envoy => self.envoy.bootstrap(checked, etcd, &others, &self.ca_file),
             Target::Envoyfilter => istio(Kind::EnvoyFilter),
             Target::Wasmplugin => istio(Kind::WasmPlugin),
             Target::Trafficextension => istio(Kind::TrafficExtension),
-            Target::EnvoyGateway => self.envoy_gateway.manifest(&self.kubernetes, checked, etcd),
+            Target::EnvoyGateway => {
+                self.envoy_gateway.manifest(&self.kubernetes, checked, etcd, &others)
+            }
         }
     }
 

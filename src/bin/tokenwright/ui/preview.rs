@@ -41,6 +41,7 @@ impl Question {
             client: &self.client,
             user: given(&self.user),
             scope: given(&self.scope),
+            resource: None,
             ip: None,
             upstream_response: given(&self.upstream).map(str::as_bytes),
         };

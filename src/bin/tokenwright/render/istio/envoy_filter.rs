@@ -6,45 +6,48 @@ use super::{
     placement::{Placement, Proxy},
     pod::MODULE_FOLDER,
 };
-use crate::{
-    check::Checked,
-    render::{filter, kubernetes},
-};
+use crate::render::{filter, kubernetes, parts::Copy};
 
 pub fn resource(place: &Placement, shared: &kubernetes::Options, patches: Vec<Value>) -> Value {
     let spec = [place.attachment("workloadSelector", "labels"), ("configPatches", patches.into())];
-    shared.resource("networking.istio.io/v1alpha3", "EnvoyFilter", Value::from_iter(spec))
+    shared.resource(
+        &shared.name,
+        "networking.istio.io/v1alpha3",
+        "EnvoyFilter",
+        Value::from_iter(spec),
+    )
 }
 
 /// A TypedStruct, since istiod 1.27 does not know the flag that holds headers and would drop it.
-pub fn mounted(place: &Placement, checked: &Checked) -> Vec<Value> {
+pub fn mounted(place: &Placement, copy: &Copy) -> Vec<Value> {
     let code = filter::local_file(&format!("{MODULE_FOLDER}/plugin.wasm"));
     let filter =
-        json!({"name": "tokenwright", "typed_config": filter::typed_struct(checked, code)});
-    vec![insert_before_router(place, filter)]
+        json!({"name": copy.name("tokenwright"), "typed_config": filter::typed_struct(copy, code)});
+    vec![insert(place, copy, filter)]
 }
 
 /// Istio's agent pulls the modules of discovered filters only (`pkg/wasm/convert.go`).
 ///
 /// This is no TypedStruct: the agent parses one strictly, so on 1.27 it would refuse the flag that
 /// holds headers, and the listener would wait for ever. Written plainly, 1.27 only drops the flag.
-pub fn pulled(place: &Placement, shared: &kubernetes::Options, checked: &Checked) -> Vec<Value> {
+pub fn pulled(place: &Placement, shared: &kubernetes::Options, copy: &Copy) -> Vec<Value> {
     // The agent puts a local file in its place, so the cluster is never used.
     let source =
         json!({"uri": format!("oci://{}", shared.image), "cluster": "_", "timeout": "30s"});
-    let config = filter::typed_config(checked, json!({"remote": {"http_uri": source}}));
+    let config = filter::typed_config(copy, json!({"remote": {"http_uri": source}}));
     let discovery = json!({
         // No time limit, so that no request is served before the filter is there.
         "config_source": {"ads": {}, "initial_fetch_timeout": "0s"},
         // After a failed pull, the agent sends an RBAC filter that denies everything.
         "type_urls": [filter::WASM, "type.googleapis.com/envoy.extensions.filters.http.rbac.v3.RBAC"],
     });
+    let name = copy.name(&shared.name);
     vec![
         json!({
             "applyTo": "EXTENSION_CONFIG",
-            "patch": {"operation": "ADD", "value": {"name": shared.name, "typed_config": config}},
+            "patch": {"operation": "ADD", "value": {"name": name, "typed_config": config}},
         }),
-        insert_before_router(place, json!({"name": shared.name, "config_discovery": discovery})),
+        insert(place, copy, json!({"name": name, "config_discovery": discovery})),
     ]
 }
 
@@ -52,9 +55,14 @@ pub fn add_cluster(place: &Placement, cluster: Value) -> Value {
     json!({"applyTo": "CLUSTER", "match": {"context": place.context()}, "patch": {"operation": "ADD", "value": cluster}})
 }
 
-fn insert_before_router(place: &Placement, filter: Value) -> Value {
-    let manager = json!({"name": "envoy.filters.network.http_connection_manager", "subFilter": {"name": "envoy.filters.http.router"}});
-    let mut listener = vec![("filterChain", json!({"filter": manager}))];
+/// A guard goes first. Put before `jwt_authn`, it would be missing wherever that is.
+fn insert(place: &Placement, copy: &Copy, filter: Value) -> Value {
+    let mut manager = vec![("name", json!("envoy.filters.network.http_connection_manager"))];
+    manager.extend(
+        (!copy.is_guards).then(|| ("subFilter", json!({"name": "envoy.filters.http.router"}))),
+    );
+    let operation = if copy.is_guards { "INSERT_FIRST" } else { "INSERT_BEFORE" };
+    let mut listener = vec![("filterChain", json!({"filter": Value::from_iter(manager)}))];
     if place.proxy == Proxy::Waypoint {
         // Its other listeners carry tunnels, not requests.
         listener.push(("name", json!("main_internal")));
@@ -62,6 +70,6 @@ fn insert_before_router(place: &Placement, filter: Value) -> Value {
     json!({
         "applyTo": "HTTP_FILTER",
         "match": {"context": place.context(), "listener": Value::from_iter(listener)},
-        "patch": {"operation": "INSERT_BEFORE", "value": filter},
+        "patch": {"operation": operation, "value": filter},
     })
 }

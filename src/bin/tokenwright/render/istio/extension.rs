@@ -3,24 +3,21 @@
 use serde_json::{Value, json};
 
 use super::placement::Placement;
-use crate::{check::Checked, render::kubernetes};
+use crate::render::{kubernetes, parts::Copy};
 
 type Members = Vec<(&'static str, Value)>;
 
-pub fn wasm_plugin(place: &Placement, shared: &kubernetes::Options, checked: &Checked) -> Value {
-    resource("WasmPlugin", place, shared, wasm(shared, checked))
+pub fn wasm_plugin(place: &Placement, shared: &kubernetes::Options, copy: &Copy) -> Value {
+    resource("WasmPlugin", place, shared, copy, wasm(shared, copy))
 }
 
-pub fn traffic_extension(
-    place: &Placement,
-    shared: &kubernetes::Options,
-    checked: &Checked,
-) -> Value {
+pub fn traffic_extension(place: &Placement, shared: &kubernetes::Options, copy: &Copy) -> Value {
     resource(
         "TrafficExtension",
         place,
         shared,
-        vec![("wasm", Value::from_iter(wasm(shared, checked)))],
+        copy,
+        vec![("wasm", Value::from_iter(wasm(shared, copy)))],
     )
 }
 
@@ -28,6 +25,7 @@ fn resource(
     kind: &str,
     place: &Placement,
     shared: &kubernetes::Options,
+    copy: &Copy,
     mut spec: Members,
 ) -> Value {
     // Without `match`, Istio applies it to a sidecar's outbound traffic too.
@@ -35,16 +33,22 @@ fn resource(
         place.attachment("selector", "matchLabels"),
         ("match", json!([{"mode": place.mode()}])),
     ]);
-    shared.resource("extensions.istio.io/v1alpha1", kind, Value::from_iter(spec))
+    spec.extend(copy.is_guards.then(|| ("phase", json!("AUTHN"))));
+    shared.resource(
+        &copy.name(&shared.name),
+        "extensions.istio.io/v1alpha1",
+        kind,
+        Value::from_iter(spec),
+    )
 }
 
-fn wasm(shared: &kubernetes::Options, checked: &Checked) -> Members {
+fn wasm(shared: &kubernetes::Options, copy: &Copy) -> Members {
     let from_host = |name| json!({"name": name, "valueFrom": "HOST"});
     let mut wasm = vec![
         ("url", json!(format!("oci://{}", shared.image))),
         ("failStrategy", json!("FAIL_CLOSE")),
-        ("vmConfig", json!({"env": Vec::from_iter(checked.variables.iter().map(from_host))})),
-        ("pluginConfig", checked.document.clone()),
+        ("vmConfig", json!({"env": Vec::from_iter(copy.checked.variables.iter().map(from_host))})),
+        ("pluginConfig", copy.document.clone()),
     ];
     wasm.extend(shared.pull_secret.as_ref().map(|name| ("imagePullSecret", json!(name))));
     wasm

@@ -7,6 +7,7 @@ mod placement;
 mod pod;
 
 use anyhow::{Result, ensure};
+use serde_json::Value;
 
 use self::{
     placement::{Placement, Proxy},
@@ -16,7 +17,7 @@ use super::{
     Manifest,
     etcd::Etcd,
     kubernetes::{self, NOT_HELD},
-    names,
+    names, parts,
 };
 use crate::check::Checked;
 
@@ -24,6 +25,9 @@ const PULLED: &str =
     "A proxy that cannot pull the image refuses all HTTP requests where the filter would run.\n";
 const PULLED_ON_1_27: &str =
     "Headers are held from Istio 1.28. To hold them on 1.27, render this without --pull.\n";
+const TWO_COPIES: &str =
+    "The filter is in the chain twice. Its guards run before RequestAuthentication, and its other
+endpoints after AuthorizationPolicy, which must therefore let their paths in.\n";
 
 #[derive(clap::Args)]
 #[group(id = "istio")]
@@ -54,30 +58,36 @@ impl Options {
         shared: &kubernetes::Options,
         checked: &Checked,
         etcd: Option<&Etcd>,
+        others: &[Value],
     ) -> Result<Manifest> {
         let proxy = self.proxy.unwrap_or(Proxy::Sidecar);
         let place = Placement::new(proxy, &self.selector, shared.gateway.as_deref())?;
         let etcd = needing_a_cluster(etcd, proxy)?;
-        let (module, extension, mut patches, caveats) = match kind {
+        let (module, mut caveats) = match kind {
             Kind::EnvoyFilter if self.pull => {
-                let patches = envoy_filter::pulled(&place, shared, checked);
-                (Module::PulledByAgent, None, patches, [PULLED, PULLED_ON_1_27].concat())
+                (Module::PulledByAgent, [PULLED, PULLED_ON_1_27].concat())
             }
-            Kind::EnvoyFilter => {
-                (Module::Mounted, None, envoy_filter::mounted(&place, checked), String::new())
-            }
-            Kind::WasmPlugin => {
-                let resource = extension::wasm_plugin(&place, shared, checked);
-                (Module::Extension, Some(resource), Vec::new(), [PULLED, NOT_HELD].concat())
-            }
-            Kind::TrafficExtension => {
-                let resource = extension::traffic_extension(&place, shared, checked);
-                (Module::Extension, Some(resource), Vec::new(), [PULLED, NOT_HELD].concat())
-            }
+            Kind::EnvoyFilter => (Module::Mounted, String::new()),
+            _ => (Module::Extension, [PULLED, NOT_HELD].concat()),
         };
-        patches.extend(
-            etcd.and_then(Etcd::cluster).map(|cluster| envoy_filter::add_cluster(&place, cluster)),
-        );
+        let (copies, mut patches, mut extensions) = (parts::split(checked), Vec::new(), Vec::new());
+        for copy in &copies {
+            match kind {
+                Kind::EnvoyFilter if self.pull => {
+                    patches.extend(envoy_filter::pulled(&place, shared, copy))
+                }
+                Kind::EnvoyFilter => patches.extend(envoy_filter::mounted(&place, copy)),
+                Kind::WasmPlugin => extensions.push(extension::wasm_plugin(&place, shared, copy)),
+                Kind::TrafficExtension => {
+                    extensions.push(extension::traffic_extension(&place, shared, copy))
+                }
+            }
+        }
+        if copies.len() > 1 {
+            caveats += TWO_COPIES;
+        }
+        let clusters = etcd.and_then(Etcd::cluster).into_iter().chain(others.iter().cloned());
+        patches.extend(clusters.map(|cluster| envoy_filter::add_cluster(&place, cluster)));
         let envoy_filter =
             (!patches.is_empty()).then(|| envoy_filter::resource(&place, shared, patches));
 
@@ -87,7 +97,7 @@ impl Options {
         steps.add("Apply this:", ["kubectl apply -f FILE".into()]);
         Ok(Manifest {
             notes: steps.text() + &caveats,
-            documents: envoy_filter.into_iter().chain(extension).collect(),
+            documents: envoy_filter.into_iter().chain(extensions).collect(),
         })
     }
 }

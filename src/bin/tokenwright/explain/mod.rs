@@ -1,5 +1,7 @@
 //! `explain`.
 
+mod guard;
+
 use std::{net::IpAddr, path::PathBuf};
 
 use anyhow::{Result, anyhow, bail, ensure};
@@ -15,13 +17,14 @@ use crate::{
     trial::{Outcome, Trial},
 };
 
-/// Show what a token request would get, and why
+/// Show what a token request, or a call to a guarded API, would get, and why
 ///
 /// The request is taken to have the right secret and password, so none is needed.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tokenwright explain tokenwright.json --path /oauth/token --client app --scope 'read admin'
-  tokenwright explain tokenwright.json --path /legacy/token --client app --upstream-response token.json")]
+  tokenwright explain tokenwright.json --path /legacy/token --client app --upstream-response token.json
+  tokenwright explain tokenwright.json --path /orders/7 --method DELETE --client app --scope read")]
 pub struct Explain {
     /// The configuration: JSON or YAML, or - for standard input
     file: PathBuf,
@@ -37,6 +40,9 @@ pub struct Explain {
     /// The scopes to ask for, separated by spaces
     #[arg(long)]
     scope: Option<String>,
+    /// For a guard: the call's method. Its token is the one that the client would get
+    #[arg(long, default_value = "GET")]
+    method: String,
     /// The request's host, for an endpoint with `hosts`
     #[arg(long)]
     host: Option<String>,
@@ -53,6 +59,9 @@ impl Explain {
         let document = check::load(&self.file, false)?.document;
         let config = simulation::stand_in(document.clone(), self.ip.is_some());
         let endpoint = self.endpoint(&config)?;
+        if let Some(guard) = &endpoint.guard {
+            return guard::explain(&self, &config, endpoint, guard);
+        }
         let settings = endpoint.settings(endpoint.realm.clients.get(&self.client));
         let is_rewrite = matches!(endpoint.mode, Mode::Rewrite(_));
         ensure!(
@@ -67,6 +76,7 @@ impl Explain {
             client: &self.client,
             user: self.user.as_deref(),
             scope: self.scope.as_deref(),
+            resource: None,
             ip: self.ip,
             upstream_response: given.as_deref(),
         };
@@ -92,8 +102,8 @@ impl Explain {
     }
 
     fn endpoint<'a>(&self, config: &'a Config) -> Result<&'a Endpoint> {
-        let gives_tokens = |endpoint: &&Endpoint| {
-            matches!(endpoint.mode, Mode::Serve(Service::Issue) | Mode::Rewrite(_))
+        let is_explained = |endpoint: &&Endpoint| {
+            matches!(endpoint.mode, Mode::Serve(Service::Issue | Service::Guard) | Mode::Rewrite(_))
         };
         let found = config
             .routes
@@ -101,7 +111,7 @@ impl Explain {
         if let Some(endpoint) = found
             .map_err(|error| anyhow!(error.description))?
             .map(AsRef::as_ref)
-            .filter(gives_tokens)
+            .filter(is_explained)
         {
             return Ok(endpoint);
         }
@@ -109,11 +119,11 @@ impl Explain {
             .routes
             .endpoints()
             .map(AsRef::as_ref)
-            .filter(gives_tokens)
+            .filter(is_explained)
             .map(|it| it.path.as_str())
             .collect();
         bail!(
-            "no token endpoint matches {}; there are: {} (one with `hosts` needs --host)",
+            "no token endpoint or guard matches {}; there are: {} (one with `hosts` needs --host)",
             self.path,
             paths.join(", ")
         )
@@ -123,7 +133,7 @@ impl Explain {
         let Some(decision) = &outcome.decision else {
             return "  The policy does not run, because enforce_scope is off.\n".into();
         };
-        let platform = &Local { peer: self.ip };
+        let platform = &Local::new(self.ip);
         let client = endpoint.realm.clients.get(&self.client);
         let mut principals = vec![("client", &self.client, client.map(|client| &client.principal))];
         principals.extend(

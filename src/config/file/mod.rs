@@ -1,9 +1,14 @@
 //! The configuration as it is written. Every value is optional here; `resolve` has the defaults.
 
+mod guard;
+mod trust;
+
 use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 use serde_json::Value;
+
+pub use self::{guard::*, trust::*};
 
 use super::{
     Report,
@@ -15,7 +20,7 @@ use super::{
 };
 use crate::{
     endpoint::Format,
-    endpoint::{OnExcessScope, RequestFormat, UpstreamUnit},
+    endpoint::{OnExcessScope, Part, RequestFormat, UpstreamUnit},
     keys::{Algorithm, JwtType},
     response::Unit,
     scope::{OnMismatch, WhenNotRequested},
@@ -54,6 +59,10 @@ section! {
         store: Store,
         /// Whether Envoy has allow_on_headers_stop_iteration on. Default: find out.
         hold_headers: bool,
+        /// Other servers whose tokens count, each under a name of your choosing.
+        trusted_issuers: BTreeMap<String, TrustedIssuer>,
+        /// Where a chain has the filter twice: whether this one serves the guards or the rest. Default: all.
+        part: Part,
     }
 }
 
@@ -65,12 +74,14 @@ pub enum ModeName {
     Revoke,
     Jwks,
     Metadata,
+    Guard,
+    ResourceMetadata,
 }
 
 section! {
     /// One path under the filter's control.
     Endpoint requires ["path", "mode"] {
-        /// The path. `*` stands for one segment.
+        /// The path. `*` stands for one segment, and at the end of a guard's, `**` for any number.
         path: String,
         /// What the filter does there.
         mode: ModeName,
@@ -94,6 +105,18 @@ section! {
         enforce_scope: bool,
         /// rewrite: the upstream server's dialect.
         upstream: Upstream,
+        /// guard: a token's `aud` must have this, or one of these. Default: token.audience.
+        audience: OneOrMany<String>,
+        /// guard: the scope that each method needs. The first rule that fits decides. Default: any live token passes.
+        require: Vec<Rule>,
+        /// guard: what the API is told.
+        forward: Forward,
+        /// guard: how long a worker believes etcd or another server. Default: 5s.
+        cache: Millis<0, { 60 * MINUTE }>,
+        /// guard: the trusted_issuers whose tokens it takes too.
+        issuers: OneOrMany<String>,
+        /// resource_metadata: the URL of the API that it describes.
+        resource: String,
     }
 }
 

@@ -1,0 +1,41 @@
+//! Where the filter goes in a chain. A guard must come before a host's own JWT check, which refuses
+//! opaque tokens. All else must come after its authorization, or it would answer past a refusal.
+
+use serde_json::Value;
+use tokenwright::endpoint::Part;
+
+use crate::check::Checked;
+
+/// One copy of the filter.
+pub struct Copy<'a> {
+    pub checked: &'a Checked,
+    pub document: Value,
+    pub is_guards: bool,
+}
+
+/// In the order of the chain. With both kinds of endpoint, each copy knows all and serves its own.
+pub fn split(checked: &Checked) -> Vec<Copy<'_>> {
+    let has = |guards| checked.config.routes.endpoints().any(|it| it.guard.is_some() == guards);
+    let copy = |is_guards, part: Option<&str>| {
+        let mut document = checked.document.clone();
+        if let (Some(members), Some(part)) = (document.as_object_mut(), part) {
+            members.insert("part".into(), part.into());
+        }
+        Copy { checked, document, is_guards }
+    };
+    match (checked.config.part, has(true), has(false)) {
+        (Part::All, true, true) => vec![copy(true, Some("guards")), copy(false, Some("rest"))],
+        (Part::All, true, false) | (Part::Guards, ..) => vec![copy(true, None)],
+        _ => vec![copy(false, None)],
+    }
+}
+
+impl<'a> Copy<'a> {
+    pub fn whole(checked: &'a Checked) -> Self {
+        Self { checked, document: checked.document.clone(), is_guards: false }
+    }
+
+    pub fn name(&self, base: &str) -> String {
+        if self.is_guards { format!("{base}-guard") } else { base.into() }
+    }
+}

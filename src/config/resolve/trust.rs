@@ -1,0 +1,175 @@
+//! `trusted_issuers`, and the other servers that the filter calls.
+
+use std::rc::Rc;
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use percent_encoding::percent_encode;
+
+use super::Resolver;
+use crate::{
+    config::{
+        file::{self, Timeout},
+        read::At,
+        report::suggest,
+    },
+    keys::{PublicKey, Unusable},
+    request::parameters::ESCAPED,
+    trust::{Introspection, KeySet, Server, TrustedIssuer},
+};
+
+impl Resolver<'_> {
+    pub fn read_trusted_issuers(&mut self) {
+        let list = At::Root.key("trusted_issuers");
+        for (name, written) in self.file.trusted_issuers.iter().flatten() {
+            let at = list.key(name);
+            let issuer = written.issuer.clone().unwrap_or_default();
+            let is_taken = self.trusted.iter().any(|it| it.issuer == issuer)
+                || self.file.issuer == written.issuer;
+            if is_taken && written.issuer.is_some() {
+                self.report.error(
+                    at.key("issuer"),
+                    "this is our own issuer, or is listed twice; give each its own",
+                );
+            }
+            let subject_prefix = written
+                .subject_prefix
+                .as_ref()
+                .map_or_else(|| format!("{name}:"), |it| it.0.clone());
+            if subject_prefix.is_empty() && self.file.issuer.is_some() {
+                self.report.warn(
+                    at.key("subject_prefix"),
+                    "without one, its subjects can pose as local clients and users",
+                );
+            }
+            let keys = written.jwks.as_ref().map(|jwks| self.key_set(jwks, &at.key("jwks")));
+            let introspection = written
+                .introspection
+                .as_ref()
+                .map(|it| self.introspection(it, &at.key("introspection")));
+            self.trusted.push(Rc::new(TrustedIssuer {
+                name: name.clone(),
+                issuer,
+                subject_prefix,
+                keys,
+                introspection,
+            }));
+        }
+    }
+
+    pub fn trusted_issuer(&mut self, name: &str, at: &At) -> Option<Rc<TrustedIssuer>> {
+        let found = self.trusted.iter().find(|it| it.name == name).cloned();
+        if found.is_none() {
+            let names = Vec::from_iter(self.trusted.iter().map(|it| it.name.as_str()));
+            self.report
+                .error(at, format!("no trusted issuer has this name; {}", suggest(name, &names)));
+        }
+        found
+    }
+
+    /// The issuers that one place takes access tokens from.
+    pub fn token_sources<'n>(
+        &mut self,
+        names: impl Iterator<Item = &'n String>,
+        at: &At,
+    ) -> Vec<Rc<TrustedIssuer>> {
+        let issuers: Vec<_> = names.filter_map(|name| self.trusted_issuer(name, at)).collect();
+        if let Some(idle) =
+            issuers.iter().find(|it| it.keys.is_none() && it.introspection.is_none())
+        {
+            self.report.missing(
+                format!("trusted_issuers.{}.jwks", idle.name.escape_debug()),
+                "its tokens cannot be checked; add jwks or introspection",
+            );
+        }
+        if issuers.iter().filter(|it| it.introspection.is_some()).count() > 1 {
+            let message = "an opaque token does not say whose it is, and must not go to the wrong server; list just one issuer with introspection";
+            self.report.error(at, message);
+        }
+        issuers
+    }
+
+    pub fn key_set(&mut self, jwks: &file::Jwks, at: &At) -> KeySet {
+        let Some(written) = &jwks.keys else {
+            return KeySet::at(self.server(&jwks.cluster, &jwks.url, jwks.timeout, at));
+        };
+        if jwks.url.is_some() || jwks.cluster.is_some() {
+            self.report.error(at, "this has both keys and a place to fetch them; keep one");
+        }
+        let (list, mut keys) = (at.key("keys"), Vec::new());
+        for (index, jwk) in written.iter().enumerate() {
+            let at = list.index(index);
+            match PublicKey::read(jwk) {
+                Ok(key) => keys.push(key),
+                Err(Unusable::NotForSigning) => {}
+                Err(Unusable::Secret) => {
+                    self.report.error(at, "this is a private key or a secret; give the public key")
+                }
+                Err(Unusable::Damaged) => {
+                    self.report.error(at, "the JWK is damaged; copy the key again")
+                }
+                Err(Unusable::Unsupported) => self.report.warn(
+                    at,
+                    "this key is ignored; use RS (2048 to 4096 bits), ES or EdDSA with Ed25519",
+                ),
+            }
+        }
+        if keys.is_empty() {
+            self.report.warn(list, "there is no key for signatures, so none will verify");
+        }
+        KeySet::Fixed(keys)
+    }
+
+    pub fn server(
+        &mut self,
+        cluster: &Option<String>,
+        url: &Option<String>,
+        timeout: Option<Timeout>,
+        at: &At,
+    ) -> Server {
+        for (key, _) in
+            [("cluster", cluster), ("url", url)].into_iter().filter(|(_, it)| it.is_none())
+        {
+            self.report.missing(at.key(key), "this is required; add it");
+        }
+        let parts = url.as_deref().and_then(split_url);
+        if url.is_some() && parts.is_none() {
+            self.report.error(at.key("url"), NO_URL);
+        }
+        let (_, authority, path) = parts.unwrap_or_default();
+        Server {
+            label: at.to_string(),
+            cluster: cluster.clone().unwrap_or_default(),
+            authority: authority.into(),
+            path: if path.starts_with('/') { path.into() } else { format!("/{path}") },
+            headers: Vec::new(),
+            timeout: timeout.map_or(2000, |timeout| timeout.0),
+        }
+    }
+
+    fn introspection(&mut self, written: &file::Introspection, at: &At) -> Introspection {
+        let mut server = self.server(&written.cluster, &written.url, written.timeout, at);
+        let secret =
+            written.client_secret.as_ref().and_then(|it| self.secret(it, &at.key("client_secret")));
+        // RFC 6749 §2.3.1.
+        let id =
+            percent_encode(written.client_id.as_deref().unwrap_or_default().as_bytes(), ESCAPED);
+        let login = format!("{id}:{}", percent_encode(&secret.unwrap_or_default(), ESCAPED));
+        server
+            .headers
+            .push(("authorization".into(), format!("Basic {}", BASE64_STANDARD.encode(login))));
+        Introspection::new(server)
+    }
+}
+
+pub const NO_URL: &str =
+    "this is not a URL; write it like https://example.com/path, in ASCII and without a user or '#'";
+
+/// The scheme with its `://`, the authority, and the path with its query.
+pub fn split_url(url: &str) -> Option<(&str, &str, &str)> {
+    let scheme = ["https://", "http://"].into_iter().find(|scheme| url.starts_with(scheme))?;
+    let rest = url.strip_prefix(scheme)?;
+    let (authority, path) = rest.split_at_checked(rest.find(['/', '?']).unwrap_or(rest.len()))?;
+    let is_plain = rest.bytes().all(|byte| byte.is_ascii_graphic() && !b"#\"\\".contains(&byte));
+    (is_plain && !authority.is_empty() && !authority.contains('@'))
+        .then_some((scheme, authority, path))
+}

@@ -1,0 +1,92 @@
+//! `guard` mode: an API call passes only with a live token that has the scope for it.
+
+mod call;
+mod identity;
+mod pass;
+mod refusal;
+
+use std::rc::Rc;
+
+pub use refusal::Refusal;
+
+use self::{call::Call, pass::Checker};
+use crate::{
+    Platform,
+    context::Setup,
+    endpoint::{Endpoint, ForwardToken, Guard, Pass},
+    request::Headers,
+};
+
+/// What becomes of one call.
+#[non_exhaustive]
+pub struct Verdict {
+    /// `None` if it passes.
+    pub refusal: Option<Refusal>,
+    /// The `WWW-Authenticate` of a refusal.
+    pub challenge: Option<String>,
+    /// The token, if it is live.
+    pub(crate) pass: Option<Rc<Pass>>,
+    /// `Some(None)` removes the header.
+    authorization: Option<Option<Rc<str>>>,
+}
+
+/// Only etcd and other issuers make this wait. `ends` says that nothing follows the headers.
+pub async fn check(
+    config: &Setup,
+    endpoint: &Endpoint,
+    guard: &Guard,
+    headers: &Headers,
+    ends: bool,
+    platform: &dyn Platform,
+) -> Verdict {
+    let mut verdict = Verdict { refusal: None, challenge: None, pass: None, authorization: None };
+    let call = Call::read(headers, ends);
+    if call.is_preflight {
+        // A browser sends none, and this one has not been checked.
+        verdict.authorization = Some(None);
+        return verdict;
+    }
+    let checker = Checker { config, endpoint, guard, platform, now: platform.now() };
+    if let Err(refusal) = verdict.admit(checker, &call).await {
+        let lacks = |method: &&Vec<u8>| {
+            verdict.pass.as_ref().is_none_or(|pass| !guard.allows(method, &pass.scope))
+        };
+        let rule = call.methods.iter().find(lacks).and_then(|method| guard.rule_for(method));
+        verdict.challenge = refusal.challenge(guard, rule);
+        verdict.refusal = Some(refusal);
+    }
+    verdict
+}
+
+impl Verdict {
+    /// The changes to the headers of a call that passes, in order. `None` removes a header.
+    pub fn edits<'a>(
+        &'a self,
+        endpoint: &'a Endpoint,
+        headers: &'a Headers,
+    ) -> impl Iterator<Item = (&'a str, Option<&'a str>)> {
+        let forged = headers.0.iter().filter(|(name, _)| endpoint.reserves(name));
+        let names = endpoint.guard.iter().flat_map(|guard| &guard.headers);
+        let values = self.pass.iter().flat_map(|pass| &pass.values);
+        let identity = names
+            .zip(values)
+            .filter_map(|((name, _), value)| Some((name.as_str(), Some(value.as_deref()?))));
+        (forged.map(|(name, _)| (name.as_str(), None)))
+            .chain(identity)
+            .chain(self.authorization.as_ref().map(|value| ("authorization", value.as_deref())))
+    }
+
+    async fn admit(&mut self, checker: Checker<'_>, call: &Call<'_>) -> Result<(), Refusal> {
+        let token = call.token.clone()?;
+        let pass = self.pass.insert(checker.live_pass(token).await?);
+        if !call.methods.iter().all(|method| checker.guard.allows(method, &pass.scope)) {
+            return Err(Refusal::InsufficientScope);
+        }
+        self.authorization = match checker.guard.forward {
+            ForwardToken::Keep => None,
+            ForwardToken::Remove => Some(None),
+            ForwardToken::Jwt => checker.stand_in(pass, token)?.map(Some),
+        };
+        Ok(())
+    }
+}

@@ -1,0 +1,91 @@
+//! A guard's refusals (RFC 6750 §3).
+
+use crate::{
+    Error,
+    endpoint::{Guard, Rule},
+    response::Reply,
+};
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Refusal {
+    NoToken,
+    Malformed(&'static str),
+    /// One answer for every cause, so that it tells a stranger nothing.
+    InvalidToken,
+    InsufficientScope,
+    /// It could not find out.
+    Failed(Error),
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl Refusal {
+    pub const NAMES: [&str; 6] = [
+        "no_token",
+        "invalid_request",
+        "invalid_token",
+        "insufficient_scope",
+        "temporarily_unavailable",
+        "server_error",
+    ];
+
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::NoToken => "no_token",
+            Self::Malformed(_) => "invalid_request",
+            Self::InvalidToken => "invalid_token",
+            Self::InsufficientScope => "insufficient_scope",
+            Self::Failed(error) => error.code.as_str(),
+        }
+    }
+
+    /// Without its challenge.
+    pub fn reply(&self) -> Reply {
+        let (status, description) = match self {
+            Self::NoToken => {
+                return Reply::private(
+                    401,
+                    br#"{"error_description":"send a token in Authorization: Bearer"}"#.into(),
+                );
+            }
+            Self::Malformed(cause) => (400, *cause),
+            Self::InvalidToken => {
+                (401, "the token is invalid, expired, revoked or for another audience")
+            }
+            Self::InsufficientScope => (403, "the token's scope does not allow this request"),
+            Self::Failed(error) => return error.reply(),
+        };
+        Reply::error(status, self.name(), description)
+    }
+
+    /// `rule` is the one that the request has to meet.
+    pub(super) fn challenge(&self, guard: &Guard, rule: Option<&Rule>) -> Option<String> {
+        // A client that finds the issuer by the metadata needs to know what to ask it for.
+        let (error, tells_scope) = match self {
+            Self::Failed(_) => return None,
+            Self::NoToken => (None, guard.metadata.is_some()),
+            Self::InsufficientScope => (Some(self.name()), true),
+            _ => (Some(self.name()), guard.metadata.is_some()),
+        };
+        let scope = rule.filter(|_| tells_scope).map(Rule::sufficient);
+        let is_quotable = |text: &&str| {
+            !text.is_empty()
+                && text.bytes().all(|it| matches!(it, b' '..=b'~') && !b"\"\\".contains(&it))
+        };
+        let mut challenge = String::from(r#"Bearer realm="api""#);
+        for (name, value) in [
+            ("error", error),
+            ("scope", scope.as_ref().map(|scope| scope.as_str())),
+            ("resource_metadata", guard.metadata.as_deref()),
+        ] {
+            challenge
+                .extend(value.filter(is_quotable).map(|value| format!(r#", {name}="{value}""#)));
+        }
+        Some(challenge)
+    }
+}

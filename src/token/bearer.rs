@@ -1,0 +1,75 @@
+//! An access token that a caller shows: ours, or a trusted issuer's.
+
+use std::rc::Rc;
+
+use super::{Issuer, OpaqueToken, Opened, Presented, RefreshToken};
+use crate::{
+    Error,
+    keys::Sealed,
+    scope::Scope,
+    time::Timestamp,
+    trust::{Jwt, TrustedIssuer, Vouched},
+};
+
+pub(crate) enum Bearer {
+    /// It is authentic, and an access token. Whether it is live is yet to be asked.
+    Own(Box<Opened>),
+    Foreign(Vouched),
+}
+
+impl Issuer<'_> {
+    /// `max_age` is how long another server's answer is believed.
+    pub async fn bearer(
+        self,
+        text: &str,
+        others: &[Rc<TrustedIssuer>],
+        now: Timestamp,
+        max_age: u64,
+    ) -> Result<Option<Bearer>, Error> {
+        if let Some(opened) = self.open(text) {
+            let is_access = matches!(opened.token, Presented::Access(_));
+            return Ok(is_access.then(|| Bearer::Own(Box::new(opened))));
+        }
+        match TrustedIssuer::of(others, text).filter(|_| !self.may_have_made(text)) {
+            Some(other) => {
+                Ok(other.vouch(text, now, max_age, self.platform).await?.map(Bearer::Foreign))
+            }
+            None => Ok(None),
+        }
+    }
+
+    /// One of ours that is damaged, or whose key is gone, must not be shown to another server.
+    fn may_have_made(self, text: &str) -> bool {
+        let start = text.get(..16).unwrap_or(text).to_ascii_lowercase();
+        [OpaqueToken::PREFIX, RefreshToken::PREFIX].iter().any(|prefix| start.contains(prefix))
+            || Jwt::mentions(text, self.name)
+    }
+}
+
+impl Bearer {
+    pub fn scope(&self) -> Scope {
+        match self {
+            Self::Own(opened) => {
+                let text = opened.access().and_then(|token| token.claims.scope.as_deref());
+                text.unwrap_or_default().split(' ').collect()
+            }
+            Self::Foreign(vouched) => vouched.scope(),
+        }
+    }
+
+    pub fn is_for(&self, audiences: &[String]) -> bool {
+        match self {
+            Self::Own(opened) => opened.access().is_some_and(|token| {
+                token.claims.aud.names().iter().any(|name| audiences.contains(name))
+            }),
+            Self::Foreign(vouched) => vouched.is_for(audiences),
+        }
+    }
+
+    pub fn expires_at(&self) -> Timestamp {
+        match self {
+            Self::Own(opened) => opened.holder().expires_at,
+            Self::Foreign(vouched) => vouched.expires_at(),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! A JWT that someone else made, before and after its signature is checked.
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use serde_json::Value;
+
+use crate::{
+    keys::{Algorithm, PublicKey},
+    time::Timestamp,
+};
+
+/// How far another party's clock may be ahead, in milliseconds.
+pub(crate) const SKEW: u64 = 60_000;
+
+/// Without a `kid`, each key that suits is tried, and each try takes a worker's time.
+const MAX_TRIES: usize = 4;
+
+/// Nothing in it is to be believed yet.
+pub(crate) struct Jwt<'a> {
+    text: &'a str,
+    header: Value,
+    pub claims: Claims,
+}
+
+/// An object of claims.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Claims(pub Value);
+
+impl<'a> Jwt<'a> {
+    pub fn read(text: &'a str) -> Option<Self> {
+        let [header, claims, _] = Vec::from_iter(text.splitn(4, '.')).try_into().ok()?;
+        Some(Self { text, header: object(header)?, claims: Claims(object(claims)?) })
+    }
+
+    /// Whether any part of `text` names this issuer, however damaged the rest is.
+    pub fn mentions(text: &str, issuer: &str) -> bool {
+        text.split('.')
+            .take(8)
+            .filter_map(object)
+            .any(|part| Claims(part).text("iss") == Some(issuer))
+    }
+
+    /// `None` for `none`, an HMAC, or an extension that must be understood (RFC 7515 §4.1.11).
+    pub fn algorithm(&self) -> Option<Algorithm> {
+        let named = Algorithm::named(self.header.get("alg")?.as_str()?)?;
+        Some(named).filter(|named| !named.is_hmac() && self.header.get("crit").is_none())
+    }
+
+    /// Whether its `typ`, if it has one, is one of `types` or plain JWT (RFC 8725 §3.11).
+    pub fn is_typed_as(&self, types: &[&str]) -> bool {
+        self.header.get("typ").is_none_or(|typ| {
+            let typ = typ.as_str().unwrap_or_default().to_ascii_lowercase();
+            let typ = typ.trim_start_matches("application/");
+            typ == "jwt" || types.contains(&typ)
+        })
+    }
+
+    /// Keys never come from the token: its `jwk`, `jku`, `x5c` and `x5u` are not read.
+    pub fn candidates<'k>(&self, keys: &'k [PublicKey]) -> impl Iterator<Item = &'k PublicKey> {
+        let (id, algorithm) = (self.header.get("kid").and_then(Value::as_str), self.algorithm());
+        let fits = move |key: &&PublicKey| {
+            algorithm.is_some_and(|it| key.suits(it))
+                && id.zip(key.id.as_deref()).is_none_or(|(named, own)| named == own)
+        };
+        keys.iter().filter(fits).take(MAX_TRIES)
+    }
+
+    pub fn is_signed_by(&self, keys: &[PublicKey]) -> bool {
+        self.algorithm()
+            .is_some_and(|it| self.candidates(keys).any(|key| key.has_signed(self.text, it)))
+    }
+
+    pub fn names_its_key(&self) -> bool {
+        self.header.get("kid").is_some()
+    }
+}
+
+impl Claims {
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.0.get(name)?.as_str().filter(|text| !text.is_empty())
+    }
+
+    /// A claim that is one string, or a list of them.
+    pub fn list(&self, name: &str) -> impl Iterator<Item = &str> {
+        let values = self
+            .0
+            .get(name)
+            .map(|it| it.as_array().map_or(std::slice::from_ref(it), Vec::as_slice));
+        values.into_iter().flatten().filter_map(Value::as_str)
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(|value| !value.is_null())
+    }
+
+    /// About how many bytes they take.
+    pub fn weight(&self) -> usize {
+        1024 + 4 * self.0.to_string().len()
+    }
+
+    /// A NumericDate, which may have a fraction.
+    pub fn time(&self, name: &str) -> Option<Timestamp> {
+        Some(Timestamp::of_seconds(self.0.get(name)?.as_f64()? as u64))
+    }
+
+    /// Whether `now` is within its `nbf` and `exp`, as far as it has them.
+    pub fn is_current(&self, now: Timestamp) -> bool {
+        let holds = |name, test: &dyn Fn(Timestamp) -> bool| {
+            !self.has(name) || self.time(name).is_some_and(test)
+        };
+        holds("exp", &|end| now < end) && holds("nbf", &|start| start <= now.plus(SKEW))
+    }
+}
+
+fn object(part: &str) -> Option<Value> {
+    serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(part).ok()?).ok().filter(Value::is_object)
+}
