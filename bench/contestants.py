@@ -21,11 +21,13 @@ from harness import (
     eventually,
     free_port,
     issuing,
+    jwks,
     pem,
     private_key,
     send,
     service,
 )
+from harness.control_planes import jwt_authn
 from measure import LOAD, LOAD_CORE, SERVER_CORE, Load, Sample, on_core, openssl_rsa, post, running
 
 Json = dict[str, Any]
@@ -59,6 +61,12 @@ SHAPE = {
     "access_token": {"name": "accessToken"},
     "expires_in": {"unit": "milliseconds"},
     "drop": ["not-before-policy"],
+}
+GUARD = {
+    "path": "/api/**",
+    "mode": "guard",
+    "require": [{"any_scope": "read"}],
+    "forward": {"headers": {"x-user": "sub"}},
 }
 
 
@@ -179,6 +187,26 @@ class Field:
             "many": Load(many.port, post("/token"), check=is_signed("HS256")),
         }
 
+    def guarding(self) -> dict[str, Contestant]:
+        config = issuing(keys=[{"id": "ES256", "algorithm": "ES256", "key": pem("ES256")}])
+        config["endpoints"].append(GUARD)
+        guard = self.envoy(config)
+        token = guard.token(scope="read").json["access_token"]
+        verifier = jwt_authn(
+            ISSUER,
+            jwks("ES256"),
+            forward=True,
+            jwt_cache_config={},
+            claim_to_headers=[{"header_name": "x-user", "claim_name": "sub"}],
+        )
+        call = f"GET /api/orders HTTP/1.1\r\nhost: bench\r\nauthorization: Bearer {token}\r\n\r\n"
+        servers = {
+            "guard": guard,
+            "jwt_authn": self.envoy(None, filters=[verifier]),
+            "unguarded": self.envoy(None, filters=[]),
+        }
+        return {name: Load(it.port, call, check=UPSTREAM.__eq__) for name, it in servers.items()}
+
     def refreshing(self) -> dict[str, Contestant]:
         with on_core(LOAD_CORE):
             etcd = self.stack.enter_context(Etcd())
@@ -225,4 +253,4 @@ class Field:
 
     def everyone(self) -> dict[str, Contestant]:
         peers = {f"Authlib {name}": self.authlib(name) for name in ("HS256", "ES256")}
-        return self.proxying_and_issuing() | self.refreshing() | peers
+        return self.proxying_and_issuing() | self.guarding() | self.refreshing() | peers

@@ -5,8 +5,8 @@ import time
 from typing import Any
 
 from contestants import with_clients
-from harness import ROOT, Envoy, issuing
-from measure import Load, post
+from harness import ROOT, Envoy, free_port, issuing
+from measure import LOAD, LOAD_CORE, Load, post, running
 
 Row = tuple[str, str, str]
 
@@ -21,6 +21,30 @@ def started(config: Any, workers: int = 1) -> tuple[float, float]:
         return elapsed, envoy.memory
 
 
+def growth(load: Load, envoy: Any) -> str:
+    """Over a million requests, once the caches are full."""
+    load(60, 100_000)
+    before = envoy.memory
+    load(600, 1_000_000)
+    return f"{envoy.memory - before:.1f} MB"
+
+
+def growth_under_junk() -> str:
+    """Each token is new, and one for a server that says that none is active."""
+    port = free_port()
+    introspection = {"cluster": "sso", "url": "http://sso/", "client_id": "a", "client_secret": "b"}
+    config = {
+        "trusted_issuers": {"sso": {"issuer": "sso", "introspection": introspection}},
+        "endpoints": [{"path": "/api/**", "mode": "guard", "audience": "a", "issuers": "sso"}],
+    }
+    call = "GET /api HTTP/1.1\r\nhost: bench\r\nauthorization: Bearer junk{n}\r\n\r\n"
+    with (
+        running([LOAD, "serve", str(port), '{"active":false}'], LOAD_CORE),
+        Envoy(config, clusters={"sso": port}, workers=2) as envoy,
+    ):
+        return growth(Load(envoy.port, call, '"error"'), envoy)
+
+
 def measure() -> list[Row]:
     (bare_time, bare_one), (_, bare_five) = started(None), started(None, 5)
     (time_one, one), (_, five) = started(issuing()), started(issuing(), 5)
@@ -28,11 +52,7 @@ def measure() -> list[Row]:
 
     # Two workers, to get through the million sooner.
     with Envoy(issuing(), workers=2) as envoy:
-        load = Load(envoy.port, post("/token"))
-        load(60, 50_000)
-        before = envoy.memory
-        load(600, 1_000_000)
-        growth = envoy.memory - before
+        issued = growth(Load(envoy.port, post("/token")), envoy)
         updates = []
         for config in [with_clients(10_000)] * 3:
             start = time.monotonic()
@@ -54,5 +74,6 @@ def measure() -> list[Row]:
             "",
         ),
         ("Extra memory for each further worker", f"{per_worker:.1f} MB", "16 MB at most"),
-        ("Growth over a million tokens", f"{growth:.1f} MB", "level"),
+        ("Growth over a million tokens", issued, "level"),
+        ("Growth over a million different junk tokens at a guard", growth_under_junk(), "level"),
     ]

@@ -5,7 +5,8 @@
 //!     load serve PORT BODY
 //!
 //! `send` stops after SECONDS or COUNT answers. Each must contain EXPECTED. With REFRESH, every
-//! request after a connection's first is that, with `{}` replaced by the last refresh token. A
+//! request after a connection's first is that, with `{}` replaced by the last refresh token.
+//! `{n}` in REQUEST becomes a number that differs each time. A
 //! request is its head without content-length, an empty line, and its body.
 
 use std::{
@@ -46,12 +47,21 @@ impl Load<'_> {
     /// Keeps one request in flight on each connection, and reads them in turn. It prints the count,
     /// the rate, the 99th percentile of the latency in milliseconds, and the last answer's body.
     fn run(&self, connections: usize, duration: Duration, count: usize) -> Result<()> {
-        let request = frame(self.request);
+        let (fixed, mut number) = (frame(self.request), u64::from(std::process::id()) << 32);
+        let varies = fixed.contains("{n}");
+        let mut request = || {
+            number += 1;
+            if varies {
+                frame(&self.request.replace("{n}", &number.to_string()))
+            } else {
+                fixed.clone()
+            }
+        };
         let start = Instant::now();
         let mut lanes = Vec::new();
         for _ in 0..connections {
             let mut stream = self.connect()?;
-            stream.write_all(request.as_bytes())?;
+            stream.write_all(request().as_bytes())?;
             lanes.push((stream, Instant::now()));
         }
         let (mut buffer, mut latencies, mut last) = (vec![0; 1 << 16], Vec::new(), String::new());
@@ -75,7 +85,7 @@ impl Load<'_> {
                 *sent = Instant::now();
                 match self.refresh {
                     _ if is_last_pass => answer.clone_into(&mut last),
-                    None => stream.write_all(request.as_bytes())?,
+                    None => stream.write_all(request().as_bytes())?,
                     Some(refresh) => {
                         let token = between(answer, "\"refresh_token\":\"", "\"")
                             .ok_or("no refresh token")?;

@@ -33,6 +33,8 @@ COMPARISONS = [
     Comparison("Rewrite, reshaping only", "reshape", "plain proxying", "plain", 0.85),
     Comparison("Rewrite, reshaping only", "reshape", "the Lua filter", "lua", 1.0),
     Comparison("Rewrite, enforcing scope", "enforce", "plain proxying", "plain", 0.75),
+    Comparison("A warm guard", "guard", "plain proxying", "unguarded", 0.75),
+    Comparison("jwt_authn with its cache", "jwt_authn", "plain proxying", "unguarded"),
     Comparison("Issue with 10,000 clients", "many", "10 clients", "few", 0.95),
     Comparison("Refresh, memory 98% full", "full", "nearly empty", "empty", 0.90),
     Comparison("Other traffic in a password flood", "flooded", "no flood", "calm", 0.70),

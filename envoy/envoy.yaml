@@ -4,6 +4,8 @@
 #   /.well-known/jwks.json   their public key
 #   /legacy/token            rewrites the responses of the demo server below
 #   /api/                    guarded by Envoy's own jwt_authn
+#   /orders/                 guarded by the filter, with opaque tokens from /orders/token
+#   /oauth/revoke            ends those
 static_resources:
   listeners:
     - name: gateway
@@ -34,6 +36,8 @@ static_resources:
                           route: { cluster: demo }
                         - match: { prefix: /api/ }
                           route: { cluster: demo }
+                        - match: { prefix: /orders/ }
+                          route: { cluster: demo }
                 http_filters:
                   - name: tokenwright
                     typed_config:
@@ -63,6 +67,10 @@ static_resources:
                               "users": [{"name": "ada", "password": {"env": "ADA_PASSWORD"}, "roles": ["read"]}],
                               "endpoints": [
                                 {"path": "/oauth/token", "mode": "issue"},
+                                {"path": "/oauth/revoke", "mode": "revoke"},
+                                {"path": "/orders/token", "mode": "issue", "token": {"format": "opaque"}},
+                                {"path": "/orders/**", "mode": "guard", "require": [{"any_scope": ["read"]}],
+                                 "forward": {"token": "jwt", "headers": {"x-user": "sub"}}},
                                 {"path": "/.well-known/jwks.json", "mode": "jwks"},
                                 {"path": "/legacy/token", "mode": "rewrite",
                                  "response": {"access_token": {"name": "accessToken"},
@@ -113,6 +121,10 @@ static_resources:
                           direct_response:
                             status: 200
                             body: { inline_string: '{"hello":"your token is good"}' }
+                        - match: { prefix: /orders/, headers: [{ name: x-user, string_match: { exact: billing } }] }
+                          direct_response:
+                            status: 200
+                            body: { inline_string: '{"orders_of":"billing"}' }
                 http_filters:
                   - name: envoy.filters.http.router
                     typed_config:

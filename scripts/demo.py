@@ -46,6 +46,12 @@ curl -s {url}/legacy/token {client} -d grant_type=client_credentials -d scope=re
 # An API behind Envoy's jwt_authn
 TOKEN=$(curl -s {url}/oauth/token {client} -d grant_type=client_credentials | cut -d'"' -f4)
 curl -s {url}/api/hello -H "Authorization: Bearer $TOKEN"
+
+# An API behind the filter's guard, with an opaque token: call, revoke, call again
+TOKEN=$(curl -s {url}/orders/token {client} -d grant_type=client_credentials -d scope=read | cut -d'"' -f4)
+curl -s {url}/orders/7 -H "Authorization: Bearer $TOKEN"
+curl -s {url}/oauth/revoke {client} -d token=$TOKEN
+curl -s {url}/orders/7 -H "Authorization: Bearer $TOKEN"
 """
 
 

@@ -1,6 +1,10 @@
+import os
+import subprocess
+import sys
+
 import pytest
 
-from harness import WIRES, Host
+from harness import ROOT, SECRET, WIRES, Host, free_port
 
 
 def pytest_addoption(parser):
@@ -34,3 +38,22 @@ def gateway(request, envoy):
     envoy.wire = request.param
     envoy.upstream.reset()
     return envoy
+
+
+@pytest.fixture(scope="module")
+def django(tmp_path_factory):
+    port = free_port()
+    env = os.environ | {"DATABASE": str(tmp_path_factory.mktemp("django") / "db"), "SECRET": SECRET}
+    command = [
+        sys.executable,
+        "-m",
+        "gunicorn",
+        "--no-control-socket",
+        "--preload",  # it listens only once the slow migrations are done
+        "-b",
+        f"127.0.0.1:{port}",
+        "django_server",
+    ]
+    with subprocess.Popen(command, cwd=ROOT / "tests/e2e/harness", env=env) as server:
+        yield port
+        server.terminate()

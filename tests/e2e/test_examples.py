@@ -62,7 +62,7 @@ def test_the_demos_lines_work_as_pasted_and_ctrl_c_ends_it(flags, tmp_path):
                 script += line + ("echo\n" if line.startswith("curl") else "")
             if line.startswith("Change its settings at"):
                 screen = Screen(line.split()[4])
-            if "/api/" in line:
+            if script.count("/orders/7") == 2:
                 break
         pasted = subprocess.run(
             ["sh", "-e"], input=script, env=env, capture_output=True, text=True, check=True
@@ -73,7 +73,9 @@ def test_the_demos_lines_work_as_pasted_and_ctrl_c_ends_it(flags, tmp_path):
     finally:
         demo.send_signal(signal.SIGINT)
         status = demo.wait(30)
-    client, user, refused, legacy, api = map(json.loads, pasted.stdout.splitlines())
+    client, user, refused, legacy, api, orders, _, revoked = map(
+        json.loads, pasted.stdout.splitlines()
+    )
     assert (client["scope"], user["expires_in"], refused["error"]) == ("read", 900, "invalid_scope")
     assert legacy == {
         "accessToken": "demo-token",
@@ -82,5 +84,6 @@ def test_the_demos_lines_work_as_pasted_and_ctrl_c_ends_it(flags, tmp_path):
         "scope": "read",
     }
     assert api == {"hello": "your token is good"}
+    assert (orders, revoked["error"]) == ({"orders_of": "billing"}, "invalid_token")
     with socket.socket() as probe:
         assert status == 0 and probe.connect_ex(("127.0.0.1", port)) != 0

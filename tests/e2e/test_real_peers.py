@@ -2,39 +2,19 @@
 
 import os
 import subprocess
-import sys
 
 import pytest
 import requests_oauthlib
 from authlib.integrations import requests_client as authlib
 from oauthlib import oauth2
 
-from harness import BUFFER, ROOT, SECRET, Envoy, Host, eventually, free_port, service
+from harness import BUFFER, ROOT, SECRET, Envoy, Host, eventually, service
 
 DJANGO = "/o/token/"
 CONFIG = service(
     response={"expires_in": {"unit": "seconds"}},
     endpoints=[{"path": "/token", "mode": "issue"}, {"path": DJANGO, "mode": "rewrite"}],
 )
-
-
-@pytest.fixture(scope="module")
-def django(tmp_path_factory):
-    port = free_port()
-    env = os.environ | {"DATABASE": str(tmp_path_factory.mktemp("django") / "db"), "SECRET": SECRET}
-    command = [
-        sys.executable,
-        "-m",
-        "gunicorn",
-        "--no-control-socket",
-        "--preload",  # it listens only once the slow migrations are done
-        "-b",
-        f"127.0.0.1:{port}",
-        "django_server",
-    ]
-    with subprocess.Popen(command, cwd=ROOT / "tests/e2e/harness", env=env) as server:
-        yield port
-        server.terminate()
 
 
 # Django reads no chunked request, so where headers are not held it needs the buffer filter.

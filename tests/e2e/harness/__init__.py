@@ -2,7 +2,7 @@
 
 from .client import FORM, WIRES, Response, Wire, basic, send
 from .command import run_rendered, tokenwright
-from .configs import SECRET, claims, issuing, pem, private_key, service
+from .configs import SECRET, claims, issuing, jwks, pem, private_key, service, signed
 from .control_planes import EnvoyGateway, IstioSidecar, manifests
 from .envoy import BUFFER, NEWEST, ROOT, Envoy, Host, eventually, free_port, wasm_filter
 from .etcd import Etcd
@@ -11,6 +11,6 @@ from .upstream import Answer, Upstream
 
 __all__ = [
     "BUFFER", "FORM", "NEWEST", "ROOT", "SECRET", "WIRES", "Answer", "Envoy", "EnvoyGateway", "Etcd", "Host", "IstioSidecar",
-    "Response", "Upstream", "Wire", "basic", "claims", "eventually", "flood", "free_port", "issuing", "manifests",
-    "pem", "private_key", "raw_post", "run_rendered", "send", "service", "tokenwright", "wasm_filter",
+    "Response", "Upstream", "Wire", "basic", "claims", "eventually", "flood", "free_port", "issuing", "jwks", "manifests",
+    "pem", "private_key", "raw_post", "run_rendered", "send", "service", "signed", "tokenwright", "wasm_filter",
 ]  # fmt: skip

@@ -1,6 +1,7 @@
 """Pieces of filter configurations."""
 
 import functools
+import time
 
 import jwt
 from cryptography.hazmat.primitives import serialization
@@ -56,3 +57,22 @@ def pem(algorithm, form=serialization.PrivateFormat.PKCS8):
         return HMAC_KEY
     encoding, plain = serialization.Encoding.PEM, serialization.NoEncryption()
     return private_key(algorithm).private_bytes(encoding, form, plain).decode()
+
+
+def jwks(*algorithms):
+    """The public halves of `private_key`, each with its algorithm's name as its id."""
+    keys = [
+        jwt.get_algorithm_by_name(it).to_jwk(private_key(it).public_key(), as_dict=True)
+        | {"kid": it}
+        for it in algorithms
+    ]
+    return {"keys": keys}
+
+
+def signed(algorithm, headers=None, **claims):
+    """A JWT that lasts five minutes, by one of `jwks`. A `None` leaves a claim out."""
+    claims = {"exp": int(time.time()) + 300} | claims
+    given = {name: value for name, value in claims.items() if value is not None}
+    return jwt.encode(
+        given, private_key(algorithm), algorithm, {"kid": algorithm} | (headers or {})
+    )

@@ -96,7 +96,7 @@ class _Managed(Envoy):
 class IstioSidecar(_Managed):
     """A sidecar's inbound listener, less Istio's own filters for metadata and telemetry."""
 
-    ORDER = ["ext_authz", "jwt_authn", "rbac"]
+    ORDER = ["ext_authz", "AUTHN", "jwt_authn", "rbac", None]  # None: plugins without a phase
 
     def __init__(self, config, host=NEWEST, *, target="wasmplugin", release=(1, 30), **options):
         self._target, self._release = target, release
@@ -104,16 +104,18 @@ class IstioSidecar(_Managed):
 
     def reconfigure(self, config, filters=None):
         assert filters is None, "the manifest decides the filters"
-        plugins, inserted, self._added_clusters = [], [], []
+        first, plugins, inserted, self._added_clusters = [], {"AUTHN": [], None: []}, [], []
         for resource in manifests(self._target, config, *self._render):
             spec = resource["spec"]
             if resource["kind"] == "EnvoyFilter":
-                inserted += self._patched_in(spec["configPatches"])
+                self._patch(spec["configPatches"], first, inserted)
             elif {"mode": "SERVER"} in spec["match"]:
-                plugins.append(self._plugin(spec.get("wasm", spec)))
+                plugin = self._plugin(resource["metadata"]["name"], spec.get("wasm", spec))
+                plugins[spec.get("phase")].append(plugin)
+        by_kind = {kind: [it] for kind, it in self._policies.items()} | plugins
         filters = [
-            *(self._policies[kind] for kind in sorted(self._policies, key=self.ORDER.index)),
-            *plugins,
+            *first,
+            *(it for kind in sorted(by_kind, key=self.ORDER.index) for it in by_kind[kind]),
             http_filter("grpc_stats", "grpc_stats.v3.FilterConfig", emit_filter_state=True),
             http_filter("fault", "fault.v3.HTTPFault"),
             http_filter("cors", "cors.v3.Cors"),
@@ -132,18 +134,16 @@ class IstioSidecar(_Managed):
             {"retry_policy": {"retry_on": "reset-before-request", "num_retries": 2}},
         )
 
-    def _plugin(self, wasm):
+    def _plugin(self, name, wasm):
         variables = [it["name"] for it in wasm["vmConfig"]["env"] if it["valueFrom"] == "HOST"]
         policy = {"FAIL_CLOSE": "FAIL_CLOSED", "FAIL_OPEN": "FAIL_OPEN"}[wasm["failStrategy"]]
-        plugin = {"name": "default.tokenwright", "failure_policy": policy}
+        plugin = {"name": f"default.{name}", "failure_policy": policy}
         return {
-            "name": "tokenwright",
+            "name": name,
             "typed_config": _wasm(plugin, wasm["pluginConfig"], variables),
         }
 
-    def _patched_in(self, patches):
-        """Returns the filters that go before the router."""
-        filters = []
+    def _patch(self, patches, first, before_router):
         for patch in patches:
             what, value = (patch["applyTo"], patch["patch"]["operation"]), patch["patch"]["value"]
             if what == ("EXTENSION_CONFIG", "ADD"):
@@ -153,17 +153,19 @@ class IstioSidecar(_Managed):
             elif what == ("CLUSTER", "ADD"):
                 self._added_clusters.append(value)
             else:
-                beside = patch["match"]["listener"]["filterChain"]["filter"]["subFilter"]["name"]
-                assert (*what, beside) == ("HTTP_FILTER", "INSERT_BEFORE", PREFIX + "router")
+                beside = patch["match"]["listener"]["filterChain"]["filter"].get("subFilter", {})
+                filters = {
+                    ("HTTP_FILTER", "INSERT_BEFORE", PREFIX + "router"): before_router,
+                    ("HTTP_FILTER", "INSERT_FIRST", None): first,
+                }[*what, beside.get("name")]
                 if discovery := value.get("config_discovery"):
                     del discovery["config_source"]["ads"]
                     discovery["config_source"]["path_config_source"] = {
-                        "path": str(self.folder / "extensions.json")
+                        "path": str(self.folder / f"{value['name']}.json")
                     }
                 else:
                     self._through_istiod(value["typed_config"])["vm_config"]["code"] = MODULE
                 filters.append(value)
-        return filters
 
     def _through_istiod(self, typed_config):
         """Returns the plugin's settings, less any that this release would drop."""
@@ -186,7 +188,7 @@ class IstioSidecar(_Managed):
             **extension,
         }
         (self.folder / "next.json").write_text(json.dumps({"resources": [resource]}))
-        (self.folder / "next.json").rename(self.folder / "extensions.json")
+        (self.folder / "next.json").rename(self.folder / f"{extension['name']}.json")
 
 
 class EnvoyGateway(_Managed):
@@ -279,9 +281,9 @@ def global_limiter_refusing_all():
     )
 
 
-def jwt_authn(issuer, jwks):
+def jwt_authn(issuer, jwks, **provider):
     """Like a RequestAuthentication: it refuses a bad token, but not a missing one."""
-    provider = {"issuer": issuer, "local_jwks": {"inline_string": json.dumps(jwks)}}
+    provider |= {"issuer": issuer, "local_jwks": {"inline_string": json.dumps(jwks)}}
     either = {"requires_any": {"requirements": [{"provider_name": "ours"}, {"allow_missing": {}}]}}
     return http_filter(
         "jwt_authn",

@@ -291,6 +291,11 @@ class Envoy:
         form = {"grant_type": "refresh_token", "refresh_token": token, "scope": scope}
         return self.post(path, form, **options)
 
+    def call(self, path, token, method="GET", headers=None, body=None, **options):
+        """An API call with a bearer token."""
+        sent = {"authorization": f"Bearer {token}"} | (headers or {})
+        return self.send(method, path, sent, body, **options)
+
     def is_active(self, token):
         return self.post("/introspect", {"token": token}).json["active"]
 

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import os
 import socket
 
 from .client import FORM, TIMEOUT, basic
@@ -16,8 +17,19 @@ def raw_post(path, form, client="app"):
 
 
 def flood(envoy, path, form, count, client="app"):
-    """Posts one form `count` times over a few connections, and counts the statuses."""
+    """Posts one form `count` times."""
     request = raw_post(path, form, client)
+    return send_many(envoy, lambda: request, count)
+
+
+def junk_flood(envoy, path, count):
+    """Each call has a token of its own."""
+    request = f"GET {path} HTTP/1.1\r\nhost: a\r\nauthorization: Bearer %s\r\n\r\n"
+    return send_many(envoy, lambda: (request % os.urandom(20).hex()).encode(), count)
+
+
+def send_many(envoy, request, count):
+    """Sends what `request` gives over a few connections, and counts the statuses."""
     statuses = collections.Counter()
     with contextlib.ExitStack() as stack:
         address = "127.0.0.1", envoy.port
@@ -27,7 +39,7 @@ def flood(envoy, path, form, count, client="app"):
         for sent in range(0, count, len(sockets)):
             batch = sockets[: count - sent]
             for sock in batch:
-                sock.sendall(request)
+                sock.sendall(request())
             statuses.update(read_status(sock) for sock in batch)
     return statuses
 

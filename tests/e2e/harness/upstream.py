@@ -88,6 +88,7 @@ class Upstream(socketserver.ThreadingUnixStreamServer):
     def reset(self):
         self.seen = []
         self.answer = grant_what_was_asked  # an Answer, or a function from Seen to one
+        self.echoes_upgrades = False
         self.early = False  # answer on the headers, without waiting for the body
 
     @property
@@ -126,6 +127,9 @@ class _Connection(socketserver.BaseRequestHandler):
                 connection.receive_data(self.request.recv(1 << 20))
             elif isinstance(event, h11.Request):
                 seen, chunks = self._begin(event.method, event.target, event.headers), []
+                if self.server.echoes_upgrades and "upgrade" in seen.headers:
+                    self._echo()
+                    return
                 if self.server.early:
                     self._answer_http1(connection, seen)
                 elif connection.they_are_waiting_for_100_continue:
@@ -140,6 +144,13 @@ class _Connection(socketserver.BaseRequestHandler):
                 seen.trailers = dict(event.headers)
                 self._answer_http1(connection, seen)
                 connection.start_next_cycle()
+
+    def _echo(self):
+        self.request.sendall(
+            b"HTTP/1.1 101 OK\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n"
+        )
+        while data := self.request.recv(65536):
+            self.request.sendall(data)
 
     def _answer_http1(self, connection, seen):
         answer, headers, pieces = self._answer(seen)
