@@ -38,6 +38,11 @@ pub trait Platform {
         })
     }
 
+    /// Takes over work that must go on if the present request ends. A platform that cannot gives it back.
+    fn adopt(&self, chore: Chore) -> Option<Chore> {
+        Some(chore)
+    }
+
     /// Tells the operator of something that the answer to the present request does not show.
     fn report(&self, _incident: Incident) {}
 }
@@ -52,6 +57,8 @@ pub enum Incident {
 }
 
 pub type Later<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
+
+pub type Chore = Box<dyn for<'a> FnOnce(&'a dyn Platform) -> Later<'a, ()>>;
 
 pub struct Call<'a> {
     pub cluster: &'a str,

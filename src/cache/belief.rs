@@ -60,8 +60,4 @@ impl<T: Clone> Belief<T> {
         self.answers.set(seen.wrapping_add(1));
         result
     }
-
-    pub fn is_asking(&self) -> bool {
-        self.is_asking.get()
-    }
 }

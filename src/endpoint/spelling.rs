@@ -17,7 +17,7 @@ const OVERHEAD: usize = 64;
 type Step = fn(&[u8]) -> Vec<u8>;
 
 /// Each gives a text that is shorter or has fewer backslashes, or else the same text.
-const STEPS: [Step; 9] = [
+const STEPS: [Step; 10] = [
     |path| percent_decode(path).collect(),
     |path| each_segment(path, decoded_dots),
     |path| each_segment(path, |segment| before(segment, b";")),
@@ -27,13 +27,16 @@ const STEPS: [Step; 9] = [
     |path| before(path, b"\0").to_vec(),
     merge_slashes,
     resolve_dots,
+    without_authority,
 ];
 
 /// Whether `path` has just one reading, up to ASCII case and empty segments.
 pub fn is_plain(path: &[u8]) -> bool {
     let ordinary =
         |byte: &u8| byte.is_ascii_graphic() && !matches!(byte, b'%' | b';' | b'\\' | b'#');
-    path.iter().all(ordinary) && !segments(path).any(|segment| segment.ends_with(b"."))
+    path.iter().all(ordinary)
+        && !path.starts_with(b"//")
+        && !segments(path).any(|segment| segment.ends_with(b"."))
 }
 
 /// Every reading of `path` up to `max_segments`, each as its folded segments joined by `/`.
@@ -71,7 +74,8 @@ pub fn all_that_it_spells(path: &[u8]) -> String {
 
 /// The segments that every reading starts with: the plain ones, unless a `..` may take them back.
 pub fn settled_start<'a>(path: &'a [u8], spelt: &str) -> &'a [u8] {
-    if spelt.split(['/', '\\']).any(|segment| segment.trim_start().starts_with("..")) {
+    let climbs = spelt.split(['/', '\\']).any(|segment| segment.trim_start().starts_with(".."));
+    if climbs || path.starts_with(b"//") {
         return &[];
     }
     let plain = path.split_inclusive(|byte| *byte == b'/').take_while(|it| is_plain(it));
@@ -111,6 +115,14 @@ fn merge_slashes(path: &[u8]) -> Vec<u8> {
     let mut merged = path.to_vec();
     merged.dedup_by(|a, b| (*a, *b) == (b'/', b'/'));
     merged
+}
+
+/// A server that parses its target as a URL reference takes `//x/a` for the path `/a` on the host `x`.
+fn without_authority(path: &[u8]) -> Vec<u8> {
+    let slashes = path.iter().take_while(|byte| **byte == b'/').count();
+    let rest = path.get(slashes..).unwrap_or_default();
+    let after = rest.get(before(rest, b"/").len()..).unwrap_or_default();
+    if slashes > 1 { after.to_vec() } else { path.to_vec() }
 }
 
 /// RFC 3986 §5.2.4, under which `..` takes an empty segment with it too.

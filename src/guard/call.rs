@@ -30,11 +30,15 @@ impl<'a> Call<'a> {
         }
         let query = headers.get(":path").and_then(|it| it.splitn(2, |byte| *byte == b'?').nth(1));
         let mut has_token_in_url = false;
-        for (name, value) in parameters::pairs(query.unwrap_or_default()) {
+        // Rack also splits a query at `;`.
+        for (name, value) in
+            query.unwrap_or_default().split(|byte| *byte == b';').flat_map(parameters::pairs)
+        {
             let name = parameters::decode(name, true).unwrap_or_default();
-            has_token_in_url |= name == "access_token";
-            // PHP reads `.method` as `_method`.
-            if is_same_header(name.trim_start(), "_method") {
+            // PHP reads `.method` and `_method[]` as `_method`.
+            let name = name.trim_start().split(['[', '\0']).next().unwrap_or_default();
+            has_token_in_url |= is_same_header(name, "access_token");
+            if is_same_header(name, "_method") {
                 add(parameters::decode(value, true).unwrap_or_default().as_bytes());
             }
         }
@@ -55,12 +59,17 @@ fn bearer(headers: &Headers) -> Result<&str, Refusal> {
     let header = all.next().unwrap_or_default();
     let (scheme, token) =
         header.split_at(header.iter().position(u8::is_ascii_whitespace).unwrap_or(header.len()));
+    let is_bearer = |text: &[u8]| {
+        text.trim_ascii_start().get(..6).is_some_and(|it| it.eq_ignore_ascii_case(b"bearer"))
+    };
+    // Envoy joins repeats with commas.
+    if all.next().is_some()
+        || header.contains(&b',') && header.split(|byte| *byte == b',').any(is_bearer)
+    {
+        return Err(Refusal::Malformed("the Authorization header is repeated, or has a comma"));
+    }
     if !scheme.eq_ignore_ascii_case(b"bearer") {
         return Err(Refusal::NoToken);
-    }
-    // Envoy joins repeats with commas.
-    if all.next().is_some() || token.contains(&b',') {
-        return Err(Refusal::Malformed("the Authorization header is repeated, or has a comma"));
     }
     // Some servers' tokens have characters that the RFC does not list.
     let token = token.trim_ascii();

@@ -1,6 +1,6 @@
 //! What the API is told of a token: its claims as headers, or as a JWT.
 
-use std::{borrow::Cow, rc::Rc};
+use std::{borrow::Cow, rc::Rc, slice};
 
 use serde_json::{Map, Value, json};
 
@@ -84,7 +84,17 @@ impl Checker<'_> {
             Bearer::Foreign(vouched) => Claims {
                 iss: self.config.issuer.as_str().into(),
                 sub: vouched.subject().unwrap_or_else(|| vouched.by.subject_prefix.clone()).into(),
-                aud: Cow::Owned(Audience::of(self.guard.audiences.clone()).ok_or_else(missing)?),
+                aud: Cow::Owned(
+                    Audience::of(
+                        self.guard
+                            .audiences
+                            .iter()
+                            .filter(|it| vouched.is_for(slice::from_ref(it)))
+                            .cloned()
+                            .collect(),
+                    )
+                    .ok_or_else(missing)?,
+                ),
                 client_id: vouched
                     .client()
                     .unwrap_or_else(|| vouched.by.subject_prefix.clone())

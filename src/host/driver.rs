@@ -47,6 +47,7 @@ impl Driver {
 
     fn run(&self, mut task: Task<Result<Reply, Error>>, answer: Option<Answer>) {
         let result = task.resume(answer);
+        self.worker.adopt(task.take_chores());
         for incident in task.take_incidents() {
             self.handle(Event::Incident(incident));
         }

@@ -42,7 +42,9 @@ impl Gate {
                 guard::check(&config, &own, own.guard.as_ref()?, &headers, ends, &Proxy).await;
             Some((verdict, headers))
         });
-        if let Poll::Ready(checked) = check.resume(None) {
+        let result = check.resume(None);
+        worker.adopt(check.take_chores());
+        if let Poll::Ready(checked) = result {
             return (conclude(worker, endpoint, checked), None);
         }
         worker.tick_within(check.next_look());
@@ -61,7 +63,9 @@ impl Gate {
 
     fn run(&self, answer: Option<Answer>) {
         let Some(mut check) = self.check.take() else { return };
-        match check.resume(answer) {
+        let result = check.resume(answer);
+        self.worker.adopt(check.take_chores());
+        match result {
             Poll::Ready(checked) => {
                 if conclude(&self.worker, &self.endpoint, checked) == Flow::Continue {
                     Side::Request.resume();

@@ -14,12 +14,12 @@ use proxy_wasm::{
 
 use super::{
     exchange::{Side, View},
-    task,
+    task::{self, Task},
 };
 use crate::{
     Error, Platform,
     endpoint::Endpoint,
-    platform::{Call, CallReply, Incident, Later},
+    platform::{Call, CallReply, Chore, Incident, Later},
     request::Headers,
     response::Reply,
     time::Timestamp,
@@ -90,6 +90,15 @@ impl Platform for Proxy {
 
     fn sleep(&self, millis: u64) -> Later<'_, ()> {
         Box::pin(task::sleep(millis, || Self.now()))
+    }
+
+    fn adopt(&self, chore: Chore) -> Option<Chore> {
+        task::leave(Task::new(async move {
+            // The SDK credits a call to the context that makes it, and a tick is the root's.
+            Self.sleep(1).await;
+            chore(&Self).await;
+        }));
+        None
     }
 
     fn report(&self, incident: Incident) {

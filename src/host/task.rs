@@ -39,6 +39,7 @@ struct Word {
     /// When it wants to wake, and how many milliseconds away that was.
     alarm: Option<(Timestamp, u64)>,
     incidents: Vec<Incident>,
+    chores: Vec<Task<()>>,
 }
 
 pub struct Task<T> {
@@ -71,6 +72,11 @@ impl<T> Task<T> {
     pub fn is_due(&self, now: Timestamp) -> bool {
         // A clock that was set back must not put it off.
         self.word.alarm.is_some_and(|(at, away)| now >= at || at.since(now) > away)
+    }
+
+    /// The work that it has left for the worker.
+    pub fn take_chores(&mut self) -> Vec<Task<()>> {
+        std::mem::take(&mut self.word.chores)
     }
 
     pub fn take_incidents(&mut self) -> Vec<Incident> {
@@ -112,6 +118,10 @@ pub async fn sleep(millis: u64, clock: fn() -> Timestamp) {
         Poll::Pending
     })
     .await;
+}
+
+pub fn leave(chore: Task<()>) {
+    WORD.with_borrow_mut(|word| word.chores.push(chore));
 }
 
 pub fn report(incident: Incident) {

@@ -45,8 +45,8 @@ pub struct Worker {
     waiters: RefCell<BTreeMap<u32, Weak<dyn Waiter>>>,
     /// The timer's period in milliseconds. It runs only while something waits.
     period: Cell<Option<u64>>,
-    /// The store's own work, which belongs to no request.
-    upkeep: RefCell<Option<Task<()>>>,
+    /// Work that belongs to no request: the store's upkeep, and fetching keys.
+    chores: RefCell<Vec<Task<()>>>,
 }
 
 impl Worker {
@@ -71,9 +71,9 @@ impl Worker {
             waiters: RefCell::default(),
             period: Cell::new(None),
             faults: Faults::default(),
-            upkeep: RefCell::new(Some(upkeep)),
+            chores: RefCell::default(),
         };
-        worker.run_upkeep(None);
+        worker.adopt(vec![upkeep]);
         Rc::new(worker)
     }
 
@@ -91,9 +91,9 @@ impl Worker {
 
     pub fn tick(&self) {
         let now = Proxy.now();
-        if self.upkeep.borrow().as_ref().is_some_and(|task| task.is_due(now)) {
-            self.run_upkeep(None);
-        }
+        self.chores
+            .borrow_mut()
+            .retain_mut(|chore| !chore.is_due(now) || chore.resume(None).is_pending());
         for (id, waiter) in self.find(|waiter| waiter.is_due(now)) {
             if hostcalls::set_effective_context(id).is_ok() {
                 waiter.on_tick(now);
@@ -101,18 +101,23 @@ impl Worker {
         }
         let waiters = self.waiters.borrow();
         let looks = waiters.values().filter_map(|waiter| waiter.upgrade()?.next_look());
-        self.set_period(looks.chain(self.upkeep.borrow().as_ref().and_then(Task::next_look)).min());
+        self.set_period(looks.chain(self.next_chore()).min());
     }
 
     /// Hands a call's answer to the exchange that waits for it, if that is still there.
     pub fn deliver(&self, answer: Answer) {
-        if self.upkeep.borrow().as_ref().is_some_and(|task| task.awaits(answer.0)) {
-            self.run_upkeep(Some(answer));
+        let chore = self.chores.borrow_mut().extract_if(.., |chore| chore.awaits(answer.0)).next();
+        if let Some(chore) = chore {
+            self.run_chore(chore, Some(answer));
         } else if let Some((id, waiter)) = self.find(|waiter| waiter.awaits(answer.0)).pop()
             && hostcalls::set_effective_context(id).is_ok()
         {
             waiter.on_answer(answer);
         }
+    }
+
+    pub fn adopt(&self, chores: Vec<Task<()>>) {
+        chores.into_iter().for_each(|chore| self.run_chore(chore, None));
     }
 
     pub fn count(&self, endpoint: usize, event: &str) {
@@ -121,10 +126,15 @@ impl Worker {
         }
     }
 
-    fn run_upkeep(&self, answer: Option<Answer>) {
-        let mut upkeep = self.upkeep.borrow_mut();
-        upkeep.take_if(|task| task.resume(answer).is_ready());
-        self.tick_within(upkeep.as_ref().and_then(Task::next_look));
+    fn run_chore(&self, mut chore: Task<()>, answer: Option<Answer>) {
+        if chore.resume(answer).is_pending() {
+            self.tick_within(chore.next_look());
+            self.chores.borrow_mut().push(chore);
+        }
+    }
+
+    fn next_chore(&self) -> Option<u64> {
+        self.chores.borrow().iter().filter_map(Task::next_look).min()
     }
 
     fn find(&self, is_wanted: impl Fn(&dyn Waiter) -> bool) -> Vec<(u32, Rc<dyn Waiter>)> {

@@ -2,13 +2,16 @@
 
 use std::rc::Rc;
 
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use serde_json::Value;
+
 use super::{Issuer, OpaqueToken, Opened, Presented, RefreshToken};
 use crate::{
     Error,
     keys::Sealed,
     scope::Scope,
     time::Timestamp,
-    trust::{Jwt, TrustedIssuer, Vouched},
+    trust::{TrustedIssuer, Vouched},
 };
 
 pub(crate) enum Bearer {
@@ -40,9 +43,13 @@ impl Issuer<'_> {
 
     /// One of ours that is damaged, or whose key is gone, must not be shown to another server.
     fn may_have_made(self, text: &str) -> bool {
+        // Every JWT's payload starts with `iss` and `sub`. Whole groups of three bytes encode alike.
+        let mut claims = format!(r#"{{"iss":{},"sub""#, Value::from(self.name)).into_bytes();
+        claims.truncate(claims.len() / 3 * 3);
+        let payload_start = BASE64_URL_SAFE_NO_PAD.encode(claims);
         let start = text.get(..16).unwrap_or(text).to_ascii_lowercase();
         [OpaqueToken::PREFIX, RefreshToken::PREFIX].iter().any(|prefix| start.contains(prefix))
-            || Jwt::mentions(text, self.name)
+            || text.contains(&payload_start)
     }
 }
 

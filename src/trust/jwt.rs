@@ -31,14 +31,6 @@ impl<'a> Jwt<'a> {
         Some(Self { text, header: object(header)?, claims: Claims(object(claims)?) })
     }
 
-    /// Whether any part of `text` names this issuer, however damaged the rest is.
-    pub fn mentions(text: &str, issuer: &str) -> bool {
-        text.split('.')
-            .take(8)
-            .filter_map(object)
-            .any(|part| Claims(part).text("iss") == Some(issuer))
-    }
-
     /// `None` for `none`, an HMAC, or an extension that must be understood (RFC 7515 §4.1.11).
     pub fn algorithm(&self) -> Option<Algorithm> {
         let named = Algorithm::named(self.header.get("alg")?.as_str()?)?;

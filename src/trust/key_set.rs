@@ -8,12 +8,7 @@ use std::{
 use serde_json::Value;
 
 use super::{Jwt, Server};
-use crate::{
-    Error, Platform,
-    cache::{Allowance, Belief},
-    keys::PublicKey,
-    time::Timestamp,
-};
+use crate::{Error, Platform, cache::Allowance, keys::PublicKey, platform::Chore, time::Timestamp};
 
 /// Fetched keys are fetched again at their first use after this many milliseconds.
 pub(crate) const KEYS_MAX_AGE: u64 = 5 * 60_000;
@@ -22,7 +17,7 @@ const MAX_KEYS: usize = 100;
 
 pub(crate) enum KeySet {
     Fixed(Vec<PublicKey>),
-    Fetched(Box<Fetched>),
+    Fetched(Rc<Fetched>),
 }
 
 pub(crate) struct Fetched {
@@ -32,18 +27,18 @@ pub(crate) struct Fetched {
     fetched_at: Cell<Timestamp>,
     /// Why the last fetch failed, if it did.
     failure: RefCell<Option<Error>>,
-    fetch: Belief<()>,
+    is_fetching: Cell<bool>,
     allowance: Allowance,
 }
 
 impl KeySet {
     pub fn at(server: Server) -> Self {
-        Self::Fetched(Box::new(Fetched {
+        Self::Fetched(Rc::new(Fetched {
             failure: RefCell::new(Some(server.failure("no keys have been fetched yet"))),
             server,
             keys: RefCell::default(),
             fetched_at: Cell::default(),
-            fetch: Belief::default(),
+            is_fetching: Cell::new(false),
             allowance: Allowance::new(3, 5000),
         }))
     }
@@ -59,11 +54,15 @@ impl KeySet {
 }
 
 impl Fetched {
-    async fn has_signed(&self, jwt: &Jwt<'_>, platform: &dyn Platform) -> Result<bool, Error> {
+    async fn has_signed(
+        self: &Rc<Self>,
+        jwt: &Jwt<'_>,
+        platform: &dyn Platform,
+    ) -> Result<bool, Error> {
         let now = platform.now();
         // While one request renews them, the others go on with the keys that are here.
         let renews =
-            now.0.abs_diff(self.fetched_at.get().0) >= KEYS_MAX_AGE && !self.fetch.is_asking();
+            now.0.abs_diff(self.fetched_at.get().0) >= KEYS_MAX_AGE && !self.is_fetching.get();
         if renews {
             self.renew(now, platform).await;
         }
@@ -86,19 +85,24 @@ impl Fetched {
         Some(jwt.is_signed_by(&keys)).filter(|is_signed| *is_signed || is_known)
     }
 
-    async fn renew(&self, now: Timestamp, platform: &dyn Platform) {
-        if self.fetch.is_asking() || self.allowance.left(now) > 0 {
-            // Its outcome is in `keys` and `failure`.
-            let _ = self.fetch.get(now, 0, platform, &|| Box::pin(self.fetch_once(platform))).await;
+    /// The fetch is not the request's own, or callers who hang up could keep new keys out for ever.
+    async fn renew(self: &Rc<Self>, now: Timestamp, platform: &dyn Platform) {
+        if self.allowance.left(now) > 0 && !self.is_fetching.replace(true) {
+            self.allowance.spend(now);
+            let own = Rc::clone(self);
+            let chore: Chore =
+                Box::new(|platform| Box::pin(async move { own.fetch(platform).await }));
+            if let Some(chore) = platform.adopt(chore) {
+                chore(platform).await;
+            }
+        }
+        while self.is_fetching.get() {
+            platform.nap().await;
         }
     }
 
-    async fn fetch_once(&self, platform: &dyn Platform) -> Result<(), Error> {
+    async fn fetch(&self, platform: &dyn Platform) {
         let now = platform.now();
-        if self.allowance.left(now) == 0 {
-            return Ok(());
-        }
-        self.allowance.spend(now);
         let document =
             self.server.get(platform).await.and_then(|reply| self.server.document(reply));
         match document.and_then(|document| self.read(&document)) {
@@ -112,7 +116,7 @@ impl Fetched {
                 self.failure.replace(Some(failure));
             }
         }
-        Ok(())
+        self.is_fetching.set(false);
     }
 
     fn read(&self, document: &Value) -> Result<Vec<PublicKey>, Error> {

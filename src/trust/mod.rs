@@ -7,6 +7,8 @@ mod server;
 
 use std::rc::Rc;
 
+use serde_json::Value;
+
 pub(crate) use introspection::Introspection;
 pub(crate) use jwt::{Claims, Jwt};
 pub(crate) use key_set::{KEYS_MAX_AGE, KeySet};
@@ -113,8 +115,16 @@ impl Vouched {
     }
 
     fn prefixed(&self, names: &[&str]) -> Option<String> {
-        let own = names.iter().find_map(|name| self.claims.text(name))?;
-        Some([&self.by.subject_prefix, own].concat())
+        // Some servers' ids are numbers.
+        let own = match names
+            .iter()
+            .filter_map(|name| self.claims.0.get(name))
+            .find(|it| !it.is_null() && *it != "")?
+        {
+            Value::String(text) => text.clone(),
+            other => other.to_string(),
+        };
+        Some(format!("{}{own}", self.by.subject_prefix))
     }
 }
 

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::{
     configuration::assert_refused,
     guard::guarded,
-    support::{Filter, SECRET, merged, public_jwk, signed},
+    support::{Filter, SECRET, issuing, merged, payload, public_jwk, signed, try_load},
     world::START,
 };
 
@@ -137,13 +137,39 @@ fn an_introspection_counts_only_for_an_active_access_token_of_this_audience() {
 }
 
 #[test]
+fn another_issuers_subject_stays_itself_and_gets_no_wider_audience() {
+    let forward = json!({"token": "jwt", "headers": {"x-user": "sub"}});
+    let guard = json!({"audience": ["api", "other"], "issuers": "sso", "forward": forward});
+    let filter = Filter::new(guarded(guard, json!({"trusted_issuers": {"sso": sso()}})));
+    serve(&filter, "/ask", json!({"active": true, "sub": 7, "client_id": "app", "aud": "api"}));
+    let edits = filter.guard("GET", "/api", &[("authorization", "Bearer t")]).1;
+    let claims = payload(edits["authorization"].as_str().unwrap());
+    assert_eq!(
+        json!([edits["x-user"], claims["client_id"], claims["aud"]]),
+        json!(["sso:7", "sso:app", "api"])
+    );
+
+    let posing =
+        json!({"trusted_issuers": {"sso": sso()}, "clients": [{"id": "sso:a", "secret": SECRET}]});
+    let warnings = try_load(&issuing(posing).to_string()).1.warnings;
+    assert!(warnings.iter().any(|it| it.path == "trusted_issuers.sso.subject_prefix"));
+}
+
+#[test]
 fn our_own_tokens_never_leave_even_if_they_are_damaged() {
     let filter = trusting();
     serve(&filter, "/ask", json!({"active": true}));
     let login = filter.login("a");
     for token in [login.text("access_token"), login.text("refresh_token")] {
         let cut = token.split_at(token.len() - 44).0;
-        for damaged in [token.into(), format!("{token}."), format!("\"{token}\""), cut.into()] {
+        for damaged in [
+            token.into(),
+            format!("{token}."),
+            format!("\"{token}\""),
+            cut.into(),
+            token.replace('.', "%2E"),
+            token.replace('.', "=."),
+        ] {
             assert_eq!(filter.call(&damaged), "invalid_token");
         }
     }

@@ -206,6 +206,12 @@ pub fn signed(seed: u8, header: Value, claims: &Value) -> String {
     format!("{text}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature.to_bytes()))
 }
 
+/// A JWT's claims, unverified.
+pub fn payload(jwt: &str) -> Value {
+    serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(jwt.split('.').nth(1).unwrap()).unwrap())
+        .unwrap()
+}
+
 pub fn public_jwk(seed: u8) -> Value {
     let x = BASE64_URL_SAFE_NO_PAD.encode(SigningKey::from_bytes(&[seed; 32]).verifying_key());
     json!({"kty": "OKP", "crv": "Ed25519", "x": x, "kid": seed.to_string()})

@@ -93,12 +93,13 @@ def reaches_orders(target):
     for segment in unquote(unquote(target.split("?")[0])).replace("\\", "/").split("/"):
         segment = segment.split(";")[0].strip().lower()
         kept = kept[:-1] if segment == ".." else kept + [segment] * (segment not in ("", "."))
+    kept = kept[target.startswith("//x/") :]
     return kept[:1] in (["orders"], ["orders.json"]) and kept[1:] != ["login"]
 
 
 def test_no_spelling_reaches_the_api_unchecked_or_with_a_forged_identity(envoy):
     rng, token = random.Random(14), login(envoy, "read")
-    roots = ["orders", "ORDERS", "%6frders", "%256Frders", "orders;v=1", "orders%20", "x/../orders", "x/%2e%2e/orders", "x/..;/orders", "/orders", "./orders", "x\\..\\orders", "x%2F..%2Forders", "orders/login/..", "public"]  # fmt: skip
+    roots = ["orders", "ORDERS", "%6frders", "%256Frders", "orders;v=1", "orders%20", "x/../orders", "x/%2e%2e/orders", "x/..;/orders", "/orders", "/x/orders", "./orders", "x\\..\\orders", "x%2F..%2Forders", "orders/login/..", "public"]  # fmt: skip
     tails = ["", "/", "/7", "//7", "%2f7", "/7;a", "/a/b/c/d", "/" + "%20a" * 300, "?x=/../..", "/7?_method=DELETE"]  # fmt: skip
     names = ["x-user", "X-User", "x_user", "X.USER", "x~user", "x_tenant", "X-Scope"]
     extras = [{}, {}, {"x-http-method-override": "DELETE"}, {"X_Method_Override": "put"}, {"access-control-request-method": "GET"}]  # fmt: skip

@@ -116,6 +116,14 @@ def test_keys_are_fetched_for_a_new_kid_at_a_bounded_rate_and_outlast_an_outage(
         ).status
 
     with guard_before(sso) as envoy:
+        # A caller who hangs up does not take the fetch with it.
+        sso.delay, token = 0.2, signed("RS256", iss=SSO, aud="api")
+        with socket.create_connection(("127.0.0.1", envoy.port)) as impatient:
+            impatient.sendall(
+                f"GET /api HTTP/1.1\r\nhost: a\r\nauthorization: Bearer {token}\r\n\r\n".encode()
+            )
+            eventually(lambda: sso.seen)
+        sso.delay = 0
         assert [status("RS256"), status("RS256")] == [200, 200]
         assert [(it.target, it.headers["host"]) for it in sso.seen] == [
             ("/certs?v=1", "sso.example.com")

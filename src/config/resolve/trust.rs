@@ -35,11 +35,8 @@ impl Resolver<'_> {
                 .subject_prefix
                 .as_ref()
                 .map_or_else(|| format!("{name}:"), |it| it.0.clone());
-            if subject_prefix.is_empty() && self.file.issuer.is_some() {
-                self.report.warn(
-                    at.key("subject_prefix"),
-                    "without one, its subjects can pose as local clients and users",
-                );
+            if self.could_pose(&subject_prefix) {
+                self.report.warn(at.key("subject_prefix"), "its subjects can pose as a local client or user, or as another issuer's; use a prefix that no other name has");
             }
             let keys = written.jwks.as_ref().map(|jwks| self.key_set(jwks, &at.key("jwks")));
             let introspection = written
@@ -54,6 +51,16 @@ impl Resolver<'_> {
                 introspection,
             }));
         }
+    }
+
+    fn could_pose(&self, prefix: &str) -> bool {
+        let policies = self.file.policies.iter().flatten().map(|(_, policy)| &policy.clients);
+        let clients = policies.chain([&self.file.clients]).flatten().flatten().map(|it| &it.id);
+        let mut names =
+            clients.chain(self.file.users.iter().flatten().map(|it| &it.name)).flatten();
+        let overlaps = |other: &str| other.starts_with(prefix) || prefix.starts_with(other);
+        names.any(|name| name.starts_with(prefix))
+            || self.trusted.iter().any(|it| overlaps(&it.subject_prefix))
     }
 
     pub fn trusted_issuer(&mut self, name: &str, at: &At) -> Option<Rc<TrustedIssuer>> {
