@@ -67,7 +67,7 @@ bench: module .tools/load $(ENVOY) $(OLDEST_ENVOY) .tools/bench.stamp
 	PYTHONPATH=tests/e2e:scripts $(VENV)/python bench/run.py
 
 fuzz: .tools/bin/cargo-fuzz
-	for target in request upstream_response sealed_token configuration; do \
+	for target in request upstream_response sealed_token configuration assertion jwks; do \
 	  mkdir -p tests/fuzz/corpus/$$target && \
 	  RUSTC_BOOTSTRAP=1 $< run --fuzz-dir tests/fuzz --sanitizer none --debug-assertions $$target \
 	    tests/fuzz/corpus/$$target tests/fuzz/seeds/$$target -- -max_total_time=$(FUZZ_SECONDS) || exit; \

@@ -10,6 +10,7 @@ use crate::{
     error::Cause,
     guard::{Refusal, Verdict},
     json,
+    platform::Proof,
     request::{Request, asserted_client},
     scope::MAX_REQUESTED,
     token::Bearer,
@@ -38,6 +39,7 @@ pub struct Caller {
     grant: Option<String>,
     scope: Option<String>,
     reused_token: bool,
+    proof: Option<Proof>,
 }
 
 impl Outcome<'_> {
@@ -69,20 +71,34 @@ impl Caller {
         let may_be_key = request.basic.is_some() && request.client_secrets().all(str::is_empty);
         let unlisted = || request.client_ids().next().map(|id| if may_be_key { "?" } else { id });
         let client = listed.or_else(unlisted).map(Into::into);
+        let asserted = || {
+            let assertion = request.get("client_assertion")?;
+            let federated = endpoint.realm.by_federation(assertion, request);
+            federated.map(|it| it.principal.name.clone()).or_else(|| asserted_client(assertion))
+        };
         let grant = request.get("grant_type");
         let user = request.get("username").filter(|_| grant == Some(grant::PASSWORD));
         Self {
-            client: client.or_else(|| asserted_client(request.get("client_assertion")?)),
+            client: client.or_else(asserted),
             user: user.map(Into::into),
             grant: grant.map(Into::into),
             scope: request.get("scope").map(Into::into),
             reused_token: false,
+            proof: None,
         }
     }
 
     /// The request presented a refresh token that had been used. `user` is that token's.
     pub fn reused_token_of(&mut self, user: Option<String>) {
         (self.user, self.reused_token) = (user, true);
+    }
+
+    pub fn is_exchanging(&self) -> bool {
+        self.grant.as_deref() == Some(grant::TOKEN_EXCHANGE)
+    }
+
+    pub fn proved(&mut self, client: String, by: Proof) {
+        (self.client, self.proof) = (Some(client), Some(by));
     }
 
     /// Whether the token lacks something that was asked for.
@@ -122,6 +138,9 @@ impl Caller {
             ("outcome", Some(outcome.name().into())),
         ];
         let mut record = object_of(&fields);
+        if let Some(proof) = self.proof {
+            record.string("client_auth", proof.name());
+        }
         if self.reused_token {
             record.raw_value("refresh_reuse", "true");
         }

@@ -43,6 +43,11 @@ pub trait Platform {
         Some(chore)
     }
 
+    /// What the caller's TLS connection, or the mesh for it, says of who it is.
+    fn peer_certificate(&self) -> PeerCertificate {
+        PeerCertificate::default()
+    }
+
     /// Tells the operator of something that the answer to the present request does not show.
     fn report(&self, _incident: Incident) {}
 }
@@ -54,6 +59,46 @@ pub enum Incident {
     RefreshReuse { client: String, user: Option<String> },
     /// The client has its new token, but the store may not know that the old one is used.
     UnconfirmedRotation,
+    /// The client has proved itself, in a realm where there is more than one way to.
+    Proved { client: String, by: Proof },
+    /// The request was refused for the wrong guesses before it.
+    TooManyGuesses,
+}
+
+/// How a client proves itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Proof {
+    /// It is public.
+    None,
+    Secret,
+    Certificate,
+    PrivateKeyJwt,
+    Federated,
+}
+
+impl Proof {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Secret => "secret",
+            Self::Certificate => "certificate",
+            Self::PrivateKeyJwt => "private_key_jwt",
+            Self::Federated => "federated",
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct PeerCertificate {
+    /// The first name of each kind.
+    pub uri: Option<String>,
+    pub dns: Option<String>,
+    /// The proxy says that it has not validated those names.
+    pub is_doubtful: bool,
+    /// In hexadecimal. The handshake alone proves it.
+    pub sha256: Option<String>,
 }
 
 pub type Later<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;

@@ -1,7 +1,17 @@
-//! Comparing text as a case-blind server would.
+//! Small readers of text.
 
-/// The detour through upper case catches letters such as the long s and the Kelvin sign, which Go,
+/// As a case-blind server would. The detour through upper case catches letters such as the long s and the Kelvin sign, which Go,
 /// Java and .NET take for ASCII ones.
 pub fn fold_case(text: &str) -> String {
     text.to_uppercase().to_lowercase()
+}
+
+/// The scheme with its `://`, the authority, and the path with its query.
+pub fn split_url(url: &str) -> Option<(&str, &str, &str)> {
+    let scheme = ["https://", "http://"].into_iter().find(|scheme| url.starts_with(scheme))?;
+    let rest = url.strip_prefix(scheme)?;
+    let (authority, path) = rest.split_at_checked(rest.find(['/', '?']).unwrap_or(rest.len()))?;
+    let is_plain = rest.bytes().all(|byte| byte.is_ascii_graphic() && !b"#\"\\".contains(&byte));
+    (is_plain && !authority.is_empty() && !authority.contains('@'))
+        .then_some((scheme, authority, path))
 }

@@ -50,6 +50,14 @@ impl Routes {
             .map_or("", |(pattern, _)| &pattern.id)
     }
 
+    /// Whether the endpoint's `hosts` has this one by name, and not just by a `*`.
+    pub(crate) fn names_host(&self, endpoint: &Endpoint, authority: &str) -> bool {
+        let mut own = self.0.iter().filter(|(_, own)| own.index == endpoint.index);
+        own.any(|(pattern, _)| {
+            pattern.fit_host(&authority.to_ascii_lowercase()).is_some_and(|(is_exact, ..)| is_exact)
+        })
+    }
+
     pub(crate) fn with_id(&self, id: &str) -> Option<&Endpoint> {
         self.0.iter().find(|(pattern, _)| pattern.id == id).map(|(_, endpoint)| &**endpoint)
     }

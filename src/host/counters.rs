@@ -4,16 +4,19 @@
 use proxy_wasm::{hostcalls, types::MetricType};
 
 use super::{exchange::counter_events, gate};
-use crate::{endpoint::Endpoint, error::Code, guard::Refusal};
+use crate::{Config, endpoint::Endpoint, error::Code, guard::Refusal};
 
 /// Each event with its counter's id.
 pub struct Counters(Vec<(&'static str, u32)>);
 
 impl Counters {
-    pub fn define(endpoint: &Endpoint) -> Self {
+    pub fn define(config: &Config, endpoint: &Endpoint) -> Self {
         let (events, refusals) = match &endpoint.guard {
-            Some(_) => (&gate::EVENTS[..], &Refusal::NAMES[..]),
-            None => (counter_events(&endpoint.mode), &Code::ALL.map(Code::as_str)[..]),
+            Some(_) => (gate::EVENTS.to_vec(), &Refusal::NAMES[..]),
+            None => (
+                counter_events(endpoint, config.guessing.is_some()),
+                &Code::ALL.map(Code::as_str)[..],
+            ),
         };
         let define = |(group, event)| {
             let name = format!("tokenwright.{}.{group}{event}", endpoint.name);

@@ -5,6 +5,7 @@ mod driver;
 mod exchange;
 mod faults;
 mod gate;
+mod peer;
 mod proxy;
 mod redirects;
 mod root;

@@ -14,12 +14,13 @@ use proxy_wasm::{
 
 use super::{
     exchange::{Side, View},
+    peer,
     task::{self, Task},
 };
 use crate::{
     Error, Platform,
     endpoint::Endpoint,
-    platform::{Call, CallReply, Chore, Incident, Later},
+    platform::{Call, CallReply, Chore, Incident, Later, PeerCertificate},
     request::Headers,
     response::Reply,
     time::Timestamp,
@@ -63,6 +64,10 @@ impl Platform for Proxy {
     fn peer(&self) -> Option<IpAddr> {
         let address = String::from_utf8(property(&["source", "address"])?).ok()?;
         address.parse::<SocketAddr>().ok().map(|address| address.ip())
+    }
+
+    fn peer_certificate(&self) -> PeerCertificate {
+        peer::certificate()
     }
 
     fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>) {

@@ -55,7 +55,7 @@ impl Worker {
         let counters = config
             .routes
             .endpoints()
-            .map(|endpoint| (endpoint.index, Counters::define(endpoint)))
+            .map(|endpoint| (endpoint.index, Counters::define(&config, endpoint)))
             .collect();
         let own = Rc::clone(&config);
         let upkeep = Task::new(async move {

@@ -1,60 +1,94 @@
 //! The grants that start from credentials.
 
-use super::{Format, mint::Mint, target};
+use std::borrow::Cow;
+
+use super::{
+    mint::{Mint, Subject},
+    target,
+};
 use crate::{
-    Error,
     context::Context,
-    principal::{Client, User},
+    error::{Code, Error},
+    principal::{Client, User, fold},
     request::grant,
     response::Reply,
-    store::{Owner, Record},
+    scope::Scope,
+    token::FROM_USER_SERVICE,
 };
 
 /// RFC 6749 §4.4.
 pub async fn client_credentials(context: Context<'_>, client: &Client) -> Result<Reply, Error> {
-    start(context, client, None).await
+    start(context, client, Subject::Client(&client.principal.name), &client.principal.roles).await
 }
 
 /// RFC 6749 §4.3.
 pub async fn password(context: Context<'_>, client: &Client) -> Result<Reply, Error> {
     let (name, password) =
         (context.request.require("username")?, context.request.require("password")?);
-    let user = context.config.users.authenticate(name, password, context.platform)?;
-    start(context, client, Some(user)).await
+    let mut guess = context.guess("user", &fold(name))?;
+    if let Some(guess) = &mut guess {
+        guess.take_turn().await?;
+    }
+    let checked = check(context, client, name, password).await;
+    let (subject, roles) = checked.map_err(|error| match guess.take() {
+        Some(guess) if error.code == Code::InvalidGrant => guess.failed(error),
+        _ => error,
+    })?;
+    drop(guess);
+    start(context, client, subject, &roles).await
 }
 
-async fn start(context: Context<'_>, client: &Client, user: Option<&User>) -> Result<Reply, Error> {
+async fn check<'a>(
+    context: Context<'a>,
+    client: &Client,
+    name: &'a str,
+    password: &str,
+) -> Result<(Subject<'a>, Cow<'a, Scope>), Error> {
+    let Context { config, endpoint, platform, .. } = context;
+    // The other system might take `ADA` for `ada`, who may be disabled here.
+    let Some(service) =
+        config.users.service.as_ref().filter(|_| !config.users.directory.has_one_like(name))
+    else {
+        let user = config.users.authenticate(name, password, platform)?;
+        return Ok((Subject::User(name, None), Cow::Borrowed(&user.principal.roles)));
+    };
+    // Anyone may be able to register there, and `sub` must not pass for someone else's (RFC 9700 §4.15).
+    let is_foreign = |prefix: &str| !prefix.is_empty() && name.starts_with(prefix);
+    if endpoint.realm.clients.has_one_like(name)
+        || config.trusted.iter().any(|issuer| is_foreign(&issuer.subject_prefix))
+        || name.trim() != name
+        || name.contains(char::is_control)
+    {
+        return Err(User::refusal());
+    }
+    let roles = Box::pin(service.login(name, password, &client.principal.name, platform)).await?;
+    Ok((Subject::User(name, Some(FROM_USER_SERVICE)), Cow::Owned(roles)))
+}
+
+async fn start(
+    context: Context<'_>,
+    client: &Client,
+    subject: Subject<'_>,
+    roles: &Scope,
+) -> Result<Reply, Error> {
     let settings = context.endpoint.settings(Some(client));
-    let roles = &user.map_or(&client.principal, |user| &user.principal).roles;
     let scope = settings.scope.decide(context.request.scope()?.as_ref(), roles).granted?;
-    let refresh =
-        settings.token.refresh_for(user.is_some()).filter(|_| client.may_use(grant::REFRESH_TOKEN));
+    let has_user = matches!(subject, Subject::User(..));
     let mut mint = Mint {
         context,
         client,
-        user,
+        subject,
+        exchanged: Vec::new(),
         settings: &settings.token,
         origin: None,
         target: target::requested(context.request, &settings.token)?,
-        refresh,
+        refresh: settings
+            .token
+            .refresh_for(has_user)
+            .filter(|_| client.may_use(grant::REFRESH_TOKEN)),
         family: None,
         now: context.platform.now(),
     };
-
-    // A JWT issued without refresh touches no store.
-    let needs_family = refresh.is_some() || settings.token.format == Format::Opaque;
-    if let Some(session) = context.session(mint.now).filter(|_| needs_family) {
-        let owner = Owner {
-            policy: context.endpoint.realm.policy.as_deref(),
-            client: &client.principal.name,
-        };
-        let record = Record {
-            generation: 0,
-            rotated_at: mint.now,
-            expires_at: mint.last_expiry(),
-            confirmed: true,
-        };
-        mint.family = Some(session.create(owner, record).await?);
-    }
+    mint.start_family().await?;
     mint.reply(scope.clone(), scope, 0)
 }

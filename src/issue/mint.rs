@@ -2,25 +2,29 @@
 
 use std::borrow::Cow;
 
+use serde_json::Value;
+
 use super::{Format, RefreshSettings, TokenSettings};
 use crate::{
     Error,
     context::Context,
-    principal::{Client, User},
-    response::{Reply, Token},
+    principal::Client,
+    response::{Field, Reply, Slot, Token},
     scope::Scope,
-    store::FamilyId,
+    store::{FamilyId, Owner, Record},
     time::Timestamp,
     token::{
-        self, Audience, Claims, OpaqueToken, Origin, RefreshToken, SINCE_CLAIM, StoredRefresh,
-        USER_CLAIM,
+        self, Audience, Claims, FROM_CLAIM, FROM_USER_SERVICE, OpaqueToken, Origin, RefreshToken,
+        SINCE_CLAIM, StoredRefresh, USER_CLAIM,
     },
 };
 
 pub struct Mint<'a> {
     pub context: Context<'a>,
     pub client: &'a Client,
-    pub user: Option<&'a User>,
+    pub subject: Subject<'a>,
+    /// The claims that an exchange adds. There are none for any other grant.
+    pub exchanged: Vec<(&'static str, Value)>,
     pub settings: &'a TokenSettings,
     /// `None` at a login, whose own endpoint is the origin.
     pub origin: Option<Origin>,
@@ -32,7 +36,37 @@ pub struct Mint<'a> {
     pub now: Timestamp,
 }
 
+/// Whom a token is about.
+#[derive(Clone, Copy)]
+pub enum Subject<'a> {
+    Client(&'a str),
+    /// With its [`FROM_CLAIM`], if it is not listed.
+    User(&'a str, Option<&'a str>),
+}
+
+pub const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
+
 impl Mint<'_> {
+    /// Starts a family, if the tokens need one and have none. A JWT without refresh touches no store.
+    pub async fn start_family(&mut self) -> Result<(), Error> {
+        let needs_one = self.family.is_none()
+            && (self.refresh.is_some() || self.settings.format == Format::Opaque);
+        if let Some(session) = self.context.session(self.now).filter(|_| needs_one) {
+            let owner = Owner {
+                policy: self.context.endpoint.realm.policy.as_deref(),
+                client: &self.client.principal.name,
+            };
+            let record = Record {
+                generation: 0,
+                rotated_at: self.now,
+                expires_at: self.last_expiry(),
+                confirmed: true,
+            };
+            self.family = Some(session.create(owner, record).await?);
+        }
+        Ok(())
+    }
+
     /// How long the family's record must last. A retry within the grace period gets fresh tokens
     /// without writing to the store, so that period is added.
     pub fn last_expiry(&self) -> Timestamp {
@@ -55,20 +89,27 @@ impl Mint<'_> {
         let key =
             settings.key.as_ref().ok_or_else(|| Error::internal("there is no signing key"))?;
         let client = self.client.principal.name.as_str();
-        let user = self.user.map(|user| user.principal.name.as_str());
+        let (subject, user, from) = match self.subject {
+            Subject::Client(id) => (id, None, None),
+            Subject::User(name, from) => (name, Some(name), from),
+        };
         let expires_at = settings.lifetime.end(self.now);
         let mut extras = Cow::Borrowed(&settings.claims);
         if let Some(origin) = &self.origin {
             extras.to_mut().insert(SINCE_CLAIM.into(), origin.since.seconds().into());
         }
-        let is_ambiguous =
-            user.is_none_or(|user| user == client) && config.users.directory.get(client).is_some();
-        if is_ambiguous && settings.format == Format::Jwt {
+        for (name, value) in
+            self.exchanged.iter().cloned().chain(from.map(|it| (FROM_CLAIM, it.into())))
+        {
+            extras.to_mut().insert(name.into(), value);
+        }
+        let is_ambiguous = subject == client && config.users.directory.get(client).is_some();
+        if is_ambiguous && settings.format == Format::Jwt || !self.exchanged.is_empty() {
             extras.to_mut().insert(USER_CLAIM.into(), user.is_some().into());
         }
         let claims = Claims {
             iss: config.issuer.as_str().into(),
-            sub: user.unwrap_or(client).into(),
+            sub: subject.into(),
             aud: Cow::Borrowed(self.target.as_ref().unwrap_or(&settings.audience)),
             client_id: client.into(),
             iat: self.now.0 / 1000,
@@ -88,6 +129,13 @@ impl Mint<'_> {
             )?,
         };
         let mut token = Token::bearer(access_token, settings.lifetime, scope, self.now);
+        if !self.exchanged.is_empty() {
+            // RFC 8693 §2.2.1.
+            let (name, raw_name) = ("issued_token_type".into(), "\"issued_token_type\"");
+            let raw_value = format!("\"{ACCESS_TOKEN_TYPE}\"").into();
+            token.layout =
+                vec![Slot::Own(Field::AccessToken), Slot::Foreign { name, raw_name, raw_value }];
+        }
         if let Some(refresh) = self.refresh {
             let contents = RefreshToken {
                 policy: endpoint.realm.policy.clone(),
@@ -99,9 +147,10 @@ impl Mint<'_> {
                 issued_at: self.now,
                 expires_at: refresh.lifetime.end(self.now),
             };
-            let here = || {
-                Origin::new(&config.routes, endpoint, settings, self.now)
-                    .with_target(self.target.clone())
+            let here = || Origin {
+                target: self.target.clone(),
+                by_user_service: from == Some(FROM_USER_SERVICE),
+                ..Origin::new(&config.routes, endpoint, settings, self.now)
             };
             let contents = StoredRefresh::new(contents, self.origin.clone().unwrap_or_else(here));
             token.refresh_token = Some(key.seal(&contents, &config.issuer, platform)?.into());

@@ -1,5 +1,6 @@
 //! `issue` mode: the filter is the authorization server.
 
+mod exchange;
 mod login;
 mod mint;
 mod origin;
@@ -17,12 +18,13 @@ pub use crate::{
 pub async fn answer(context: Context<'_>) -> Result<Reply, Error> {
     let grant_type = context.request.require("grant_type")?;
     context.endpoint.require_grant(grant_type)?;
-    let client = context.authenticate()?;
+    let client = context.prove().await?;
     client.require_grant(grant_type)?;
     match grant_type {
         grant::REFRESH_TOKEN => refresh::answer(context, client).await,
         grant::PASSWORD => login::password(context, client).await,
         grant::CLIENT_CREDENTIALS => login::client_credentials(context, client).await,
+        grant::TOKEN_EXCHANGE => Box::pin(exchange::answer(context, client)).await,
         _ => Err(Error::internal("the endpoint offers a grant that nothing serves")),
     }
 }

@@ -1,6 +1,6 @@
 //! Holding a family's refreshes to the settings of its login, at whichever path they are made.
 
-use super::{Audience, Format, RefreshSettings, TokenSettings};
+use super::{Format, RefreshSettings, TokenSettings};
 use crate::{
     endpoint::{Endpoint, Routes},
     principal::Client,
@@ -9,10 +9,6 @@ use crate::{
 };
 
 impl Origin {
-    pub fn with_target(self, target: Option<Audience>) -> Self {
-        Self { target, ..self }
-    }
-
     pub fn new(
         routes: &Routes,
         endpoint: &Endpoint,
@@ -23,6 +19,7 @@ impl Origin {
             endpoint: routes.id_of(endpoint).into(),
             since,
             target: None,
+            by_user_service: false,
             audience: token.audience.clone(),
             opaque: token.format == Format::Opaque,
             lifetime: millis(token.lifetime),

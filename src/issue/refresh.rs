@@ -1,8 +1,10 @@
 //! The refresh grant (RFC 6749 §6). Whatever can refuse a request comes before the rotation, so a
 //! refusal does not use the token up.
 
+use std::borrow::Cow;
+
 use super::{
-    mint::Mint,
+    mint::{Mint, Subject},
     rotation::{Rotation, Verdict},
     target,
 };
@@ -13,8 +15,9 @@ use crate::{
     principal::Client,
     request::grant,
     response::Reply,
+    scope::Scope,
     store::Debt,
-    token::{Opened, Origin, Presented, Standing},
+    token::{FROM_USER_SERVICE, Opened, Origin, Presented, RefreshToken, Standing},
 };
 
 pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Error> {
@@ -32,9 +35,7 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
     let Opened { token: Presented::Refresh(token), origin } = opened else { return Err(invalid()) };
 
     // Today's configuration decides, not that of the login.
-    let current =
-        |name: &String| issuer.users.get(name).filter(|user| user.principal.may_enter(platform));
-    let user = token.user.as_ref().map(|name| current(name).ok_or_else(invalid)).transpose()?;
+    let user = token.user.as_deref();
     let first_grant = if user.is_some() { grant::PASSWORD } else { grant::CLIENT_CREDENTIALS };
     let settings = endpoint.settings(Some(client));
     // A token of version 1 does not say where it began, so its family begins here.
@@ -49,16 +50,22 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         return Err(Code::InvalidGrant
             .because("the token has been refreshed as often as it may be; log in again"));
     }
-    let roles = &user.map_or(&client.principal, |user| &user.principal).roles;
+    let from = origin.by_user_service.then_some(FROM_USER_SERVICE);
+    let roles = roles_today(context, client, &token).await?;
+    // Asking another system may have taken a while, which must not come out of the store's time.
+    let record = record.map(|(session, family)| {
+        (if from.is_some() { session.renewed() } else { session }, family)
+    });
     let scope = settings
         .scope
-        .decide_refresh(request.scope()?.as_ref(), token.scope.as_ref(), roles)
+        .decide_refresh(request.scope()?.as_ref(), token.scope.as_ref(), &roles)
         .granted?;
 
     let mint = Mint {
         context,
         client,
-        user,
+        subject: user.map_or(Subject::Client(&token.client), |name| Subject::User(name, from)),
+        exchanged: Vec::new(),
         settings: &kept,
         target: target::narrowed(request, &kept, origin.target.as_ref())?,
         origin: Some(origin),
@@ -66,8 +73,11 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         family: token.family,
         now,
     };
-    let reply =
-        mint.reply(scope, token.scope, token.generation.checked_add(1).ok_or_else(invalid)?)?;
+    let reply = mint.reply(
+        scope,
+        token.scope.clone(),
+        token.generation.checked_add(1).ok_or_else(invalid)?,
+    )?;
     let rotation = Rotation {
         generation: token.generation,
         grace: refresh.grace,
@@ -85,6 +95,28 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         }
     }
     Ok(reply)
+}
+
+/// The token stands, so a user who is not listed is one of `user_service`.
+async fn roles_today<'a>(
+    context: Context<'a>,
+    client: &'a Client,
+    token: &RefreshToken,
+) -> Result<Cow<'a, Scope>, Error> {
+    let (users, platform) = (&context.config.users, context.platform);
+    let Some(name) = &token.user else { return Ok(Cow::Borrowed(&client.principal.roles)) };
+    match (users.directory.get(users.directory.listed_as(name).unwrap_or(name)), &users.service) {
+        (Some(user), _) if user.principal.may_enter(platform) => {
+            Ok(Cow::Borrowed(&user.principal.roles))
+        }
+        (None, Some(service)) => {
+            match Box::pin(service.roles_today(name, &token.client, platform)).await {
+                Err(error) if error.code == Code::InvalidGrant => Err(invalid()),
+                roles => Ok(Cow::Owned(roles?.or_else(|| token.scope.clone()).unwrap_or_default())),
+            }
+        }
+        _ => Err(invalid()),
+    }
 }
 
 fn invalid() -> Error {

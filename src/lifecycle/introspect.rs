@@ -7,11 +7,11 @@ use crate::{
     context::Context,
     error::{Code, Error},
     response::Reply,
-    token::{Opened, SINCE_CLAIM, USER_CLAIM},
+    token::{OWN_CLAIMS, Opened},
 };
 
 pub async fn introspect(context: Context<'_>) -> Result<Reply, Error> {
-    let caller = context.authenticate()?;
+    let caller = context.prove().await?;
     // RFC 7662 §2.1 demands authorization, and anyone can name a public client.
     if caller.is_public() {
         return Err(Code::InvalidClient.because("a public client cannot introspect"));
@@ -56,7 +56,7 @@ fn describe(opened: &Opened, issuer: &str) -> Value {
         .flatten()
         .map(|(name, value)| (name.as_str(), value.clone()));
     let shown = members.chain(own).filter(|(name, value)| {
-        !value.is_null() && !["tw_family", SINCE_CLAIM, USER_CLAIM].contains(name)
+        !value.is_null() && *name != "tw_family" && !OWN_CLAIMS.contains(name)
     });
     shown.map(|(name, value)| (name.to_owned(), value)).collect::<Map<_, _>>().into()
 }

@@ -2,6 +2,8 @@
 
 use serde_json::{Map, Value};
 
+use crate::keys::Algorithm;
+
 /// What is configured for one realm, with each endpoint as its path.
 pub struct Offer<'a> {
     pub token: Option<&'a str>,
@@ -21,6 +23,11 @@ pub fn origin(issuer: &str) -> Option<&str> {
 }
 
 pub fn document(issuer: &str, offer: &Offer) -> Vec<u8> {
+    document_with(issuer, offer, &[])
+}
+
+/// `other_methods` are the ways of authenticating that take no secret.
+pub(crate) fn document_with(issuer: &str, offer: &Offer, other_methods: &[&str]) -> Vec<u8> {
     let url = |path: &str| Value::from([origin(issuer).unwrap_or_default(), path].concat());
     let mut members = Map::new();
     members.insert("issuer".into(), issuer.into());
@@ -35,6 +42,15 @@ pub fn document(issuer: &str, offer: &Offer) -> Vec<u8> {
     ] {
         let Some(path) = path else { continue };
         let mut methods = vec!["client_secret_basic", "client_secret_post"];
+        methods.extend(other_methods);
+        if other_methods.contains(&"private_key_jwt") {
+            let algorithms =
+                Algorithm::ALL.into_iter().filter(|it| !it.is_hmac()).map(Algorithm::name);
+            members.insert(
+                format!("{name}_endpoint_auth_signing_alg_values_supported"),
+                algorithms.collect(),
+            );
+        }
         methods.extend((takes_public && offer.has_public_clients).then_some("none"));
         members.insert(format!("{name}_endpoint"), url(path));
         members.insert(format!("{name}_endpoint_auth_methods_supported"), methods.into());

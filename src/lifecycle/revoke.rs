@@ -9,7 +9,7 @@ use crate::{
 };
 
 pub async fn revoke(context: Context<'_>) -> Result<Reply, Error> {
-    let caller = context.authenticate()?;
+    let caller = context.prove().await?;
     let (issuer, realm) = (context.issuer(), &context.endpoint.realm);
     let done = Reply::private(200, b"{}".to_vec());
     // RFC 7009 §2.2: an invalid token is no error.

@@ -2,7 +2,7 @@
 
 use subtle::{Choice, ConstantTimeEq};
 
-use super::{Digest, Directory, Principal, digest};
+use super::{Digest, Directory, Exchange, Identities, Principal, Proofs, digest};
 use crate::{
     Platform,
     error::{Code, Error},
@@ -15,6 +15,9 @@ pub struct Realm {
     /// `None` for the ACL.
     pub policy: Option<String>,
     pub clients: Directory<Client>,
+    pub(crate) identities: Identities,
+    /// Some client can prove itself without a secret.
+    pub has_other_proofs: bool,
 }
 
 pub struct Client {
@@ -26,15 +29,18 @@ pub struct Client {
     pub can_introspect: bool,
     /// Which of the realm's distinct client layers it has. Clients with equal settings share one.
     pub layer: Option<usize>,
+    pub(crate) proofs: Option<Box<Proofs>>,
+    pub exchange: Option<Box<Exchange>>,
 }
 
 pub enum Credential {
     Public,
-    /// Any one will do. With none, only an upstream can authenticate the client.
+    /// Any one will do. With none, it needs another proof, or an upstream.
     Secrets(Vec<Digest>),
 }
 
 impl Realm {
+    /// By a secret alone.
     pub fn authenticate(
         &self,
         request: &Request,

@@ -1,17 +1,24 @@
 //! Clients and users: who they are, and whether they may come in.
 
 mod client;
+mod guessing;
 mod password;
+mod proofs;
 mod throttle;
 mod user;
+mod user_service;
 
 use std::collections::HashMap;
 
 pub use client::{Client, Credential, Realm};
+pub(crate) use guessing::{Guess, Guessing};
 use ipnet::IpNet;
 pub use password::{Password, PasswordHash};
+pub use proofs::Exchange;
+pub(crate) use proofs::{Identities, Identity, Proofs};
 pub use throttle::Throttle;
 pub use user::{User, Users};
+pub(crate) use user_service::UserService;
 
 pub use crate::digest::{Digest, digest};
 use crate::{Platform, scope::Scope, text::fold_case, time::Timestamp};
@@ -95,6 +102,6 @@ impl<T> Directory<T> {
     }
 }
 
-fn fold(name: &str) -> String {
+pub(crate) fn fold(name: &str) -> String {
     fold_case(name.trim_matches(|c: char| c.is_whitespace() || c.is_control()))
 }

@@ -2,7 +2,7 @@
 
 use subtle::ConstantTimeEq;
 
-use super::{Digest, Directory, Password, PasswordHash, Principal, Throttle, digest};
+use super::{Digest, Directory, Password, PasswordHash, Principal, Throttle, UserService, digest};
 use crate::{
     Platform,
     error::{Code, Error},
@@ -21,6 +21,8 @@ pub struct Users {
     /// Keeps secret which decoy a name gets.
     pub decoy_key: Digest,
     pub throttle: Throttle,
+    /// For the users who are not listed.
+    pub(crate) service: Option<UserService>,
 }
 
 impl Users {
@@ -30,7 +32,12 @@ impl Users {
             decoys: Vec::new(),
             decoy_key: Digest::default(),
             throttle,
+            service: None,
         }
+    }
+
+    pub fn has_service(&self) -> bool {
+        self.service.is_some()
     }
 
     pub fn authenticate(

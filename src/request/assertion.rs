@@ -5,16 +5,29 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use crate::{json, text::fold_case};
 
 /// The client that a JWT assertion names, if it names just one. Its signature is not checked.
-/// Some servers go by `iss` rather than `sub`, and Go's read `SUB` as `sub`.
+/// Some servers go by `iss` rather than `sub`.
 pub fn asserted_client(jwt: &str) -> Option<String> {
+    let (issuer, subject) = asserted_identity(jwt)?;
+    issuer.is_none_or(|issuer| issuer == subject).then_some(subject)
+}
+
+/// Its `iss` and its `sub`, if each has one reading. Go's servers read `SUB` as `sub`.
+pub fn asserted_identity(jwt: &str) -> Option<(Option<String>, String)> {
     let payload = jwt_payload(jwt)?;
-    let claims = json::members(&payload)?;
-    let subject = json::string(claims.iter().find(|claim| claim.name == "sub")?.raw_value)?;
-    let mut naming =
-        claims.iter().filter(|claim| matches!(fold_case(&claim.name).as_str(), "sub" | "iss"));
-    naming
-        .all(|claim| json::string(claim.raw_value).as_ref() == Some(&subject))
-        .then(|| subject.into_owned())
+    let claims = json::members(&payload).filter(|all| all.iter().any(|it| it.name == "sub"))?;
+    let (mut issuer, mut subject) = (None, None);
+    for claim in &claims {
+        let place = match fold_case(&claim.name).as_str() {
+            "iss" => &mut issuer,
+            "sub" => &mut subject,
+            _ => continue,
+        };
+        let text = json::string(claim.raw_value)?;
+        if *place.get_or_insert_with(|| text.to_string()) != text {
+            return None;
+        }
+    }
+    Some((issuer, subject?))
 }
 
 pub fn jwt_payload(jwt: &str) -> Option<String> {

@@ -7,7 +7,7 @@ pub(crate) mod parameters;
 
 use std::borrow::Cow;
 
-pub(crate) use assertion::{asserted_client, jwt_payload};
+pub(crate) use assertion::{asserted_client, asserted_identity, jwt_payload};
 pub use basic::Basic;
 pub use head::{Format, Head, Headers, Rules, is_preflight};
 pub use parameters::{MAX_PARAMETERS, Parameters};
@@ -30,6 +30,7 @@ pub mod grant {
     pub const CLIENT_CREDENTIALS: &str = "client_credentials";
     pub const PASSWORD: &str = "password";
     pub const REFRESH_TOKEN: &str = "refresh_token";
+    pub const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 
     /// RFC 6749 §4.5.
     pub(crate) fn is_extension(name: &str) -> bool {

@@ -198,6 +198,9 @@ fn named_client<'a>(
 ) -> Result<Option<&'a Client>, Error> {
     let clients = &endpoint.realm.clients;
     if let Some(assertion) = request.get("client_assertion") {
+        if let Some(client) = endpoint.realm.by_federation(assertion, request) {
+            return Ok(Some(client));
+        }
         // RFC 7523 §3: the subject is the client. Its signature is the upstream's to check.
         let subject = asserted_client(assertion).ok_or_else(|| {
             Code::InvalidClient.because("client_assertion is not a JWT that names one client")

@@ -10,7 +10,11 @@ use super::{
     record::{VERSION, unknown_format},
     unavailable,
 };
-use crate::{Error, digest::digest, time::Timestamp};
+use crate::{
+    Error,
+    digest::{Digest, digest},
+    time::Timestamp,
+};
 
 const PAGE_SLOTS: u32 = 64;
 const ID: usize = 16;
@@ -56,9 +60,7 @@ impl Memory {
         owner: Owner,
         record: Record,
     ) -> Result<FamilyId, Error> {
-        let name = format!("{}\0{}", owner.policy.unwrap_or_default(), owner.client);
-        let digest = digest(name.as_bytes());
-        let tag = &digest[..OWNER];
+        let tag = &tag_of(owner)[..OWNER];
         let mut id: [u8; ID] = session.platform.random()?;
         let pages = self.capacity.div_ceil(PAGE_SLOTS);
         let searches_all = session.now >= self.no_full_search_until.get();
@@ -67,9 +69,7 @@ impl Memory {
             [id[0], id[1], id[2], id[3]] = page.to_be_bytes();
             let slots = (self.capacity - page * PAGE_SLOTS).min(PAGE_SLOTS) as usize;
             let created = self.change(session, FamilyId(id), |entries| {
-                entries.retain(|entry| {
-                    record_of(entry).is_some_and(|record| session.now < record.expires_at)
-                });
+                drop_expired(entries, session.now);
                 let admitted = self.admits(entries, slots, tag);
                 if admitted {
                     entries.extend(Entry::try_from([&id[..], tag, &record.to_bytes()].concat()));
@@ -86,6 +86,32 @@ impl Memory {
             self.no_full_search_until.set(now.plus(20 * now.since(session.now).max(5)));
         }
         Err(unavailable("the store is full, or a client has used its share; raise store.capacity"))
+    }
+
+    /// These have pages of their own, whose number no setting changes.
+    pub(super) fn use_once(
+        &self,
+        session: Session,
+        owner: Owner,
+        mut id: [u8; ID],
+        record: Record,
+    ) -> Result<bool, Error> {
+        let pages = Self::new(format!("{}used/", self.prefix), 0, true);
+        [id[0], id[1], id[2]] = [0, 0, id[2] & 0x0f];
+        let (tag, is_used) = (&tag_of(owner)[..OWNER], Cell::new(false));
+        let is_marked = pages.change(session, FamilyId(id), |entries| {
+            drop_expired(entries, session.now);
+            is_used.set(entries.iter().any(|entry| entry.starts_with(&id)));
+            let admitted = !is_used.get() && pages.admits(entries, PAGE_SLOTS as usize, tag);
+            entries.extend(Entry::try_from([&id[..], tag, &record.to_bytes()].concat()));
+            admitted
+        })?;
+        if !is_marked && !is_used.get() {
+            return Err(unavailable(
+                "there is no room for more used assertions; give them shorter lives, or use etcd",
+            ));
+        }
+        Ok(is_marked)
     }
 
     pub(super) fn read(&self, session: Session, id: FamilyId) -> Result<Option<Record>, Error> {
@@ -161,6 +187,14 @@ fn entries(page: &[u8]) -> Result<&[Entry], Error> {
         Some((VERSION, (entries, []))) => Ok(entries),
         Some(_) => Err(unknown_format()),
     }
+}
+
+fn tag_of(owner: Owner) -> Digest {
+    digest(format!("{}\0{}", owner.policy.unwrap_or_default(), owner.client).as_bytes())
+}
+
+fn drop_expired(entries: &mut Vec<Entry>, now: Timestamp) {
+    entries.retain(|entry| record_of(entry).is_some_and(|record| now < record.expires_at));
 }
 
 fn record_of(entry: &Entry) -> Option<Record> {

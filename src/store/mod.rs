@@ -12,6 +12,7 @@ pub use record::{FamilyId, Record};
 
 use crate::{
     Platform,
+    digest::Digest,
     error::{Cause, Code, Error},
     time::Timestamp,
 };
@@ -96,6 +97,26 @@ impl Session<'_> {
         let marked = new.expires_at.0.checked_add(mark).unwrap_or(u64::MAX - mark);
         let claim = Record { expires_at: Timestamp(marked), ..new };
         Ok(Box::pin(etcd.swap(self, id, old, claim, Some(new.expires_at))).await?.then_some(claim))
+    }
+
+    /// Marks something as used until that time. False if it has been used before, on any replica.
+    pub(crate) async fn use_once(
+        self,
+        owner: Owner<'_>,
+        what: Digest,
+        until: Timestamp,
+    ) -> Result<bool, Error> {
+        let mut id = [0; 16];
+        id.copy_from_slice(&what[..16]);
+        // etcd may get a write twice. The random part tells the second from another request's.
+        let rotated_at = Timestamp(u64::from_be_bytes(self.platform.random()?));
+        let record = Record { generation: 0, rotated_at, expires_at: until, confirmed: true };
+        match self.store {
+            Store::Memory(memory) => memory.use_once(self, owner, id, record),
+            Store::Etcd(etcd) => {
+                Box::pin(etcd.use_once(self, FamilyId::in_etcd(id, 0), record)).await
+            }
+        }
     }
 
     /// Goes on trying a write that failed.

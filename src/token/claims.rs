@@ -29,8 +29,20 @@ pub const RESERVED_CLAIMS: [&str; 14] = [
 /// In an access token from a refresh: the time of its family's login, in seconds.
 pub(crate) const SINCE_CLAIM: &str = "tw_since";
 
-/// In a JWT whose `sub` is the name of both its client and a user: whether it is the user's.
+/// Whether `sub` is a user, where a JWT would leave that in doubt.
 pub(crate) const USER_CLAIM: &str = "tw_user";
+
+/// In a token whose user is not listed: [`FROM_USER_SERVICE`], or `issuer:` and a trusted issuer's name.
+pub(crate) const FROM_CLAIM: &str = "tw_from";
+pub(crate) const FROM_USER_SERVICE: &str = "user_service";
+pub(crate) const FROM_ISSUER: &str = "issuer:";
+
+/// In an exchanged token: each client that held the grant before, with the time in seconds at which
+/// it got it, the first one first.
+pub(crate) const VIA_CLAIM: &str = "tw_via";
+
+/// Released configurations may have these in `token.claims`, so they cannot be refused as reserved.
+pub(crate) const OWN_CLAIMS: [&str; 4] = [SINCE_CLAIM, USER_CLAIM, FROM_CLAIM, VIA_CLAIM];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -128,6 +140,9 @@ pub(crate) struct Origin {
     /// What the login asked for with `resource` or `audience`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target: Option<Audience>,
+    /// `user_service` checked the password.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub by_user_service: bool,
     // The settings of that time, for when the endpoint is no longer in the configuration.
     pub audience: Audience,
     pub opaque: bool,

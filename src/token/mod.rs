@@ -9,7 +9,10 @@ use std::rc::Rc;
 
 pub(crate) use bearer::Bearer;
 pub use claims::{Audience, Claims, OpaqueToken, RESERVED_CLAIMS, RefreshToken};
-pub(crate) use claims::{Origin, SINCE_CLAIM, StoredRefresh, USER_CLAIM, new_id};
+pub(crate) use claims::{
+    FROM_CLAIM, FROM_ISSUER, FROM_USER_SERVICE, OWN_CLAIMS, Origin, SINCE_CLAIM, StoredRefresh,
+    USER_CLAIM, VIA_CLAIM, new_id,
+};
 pub(crate) use open::Opened;
 pub use open::Presented;
 pub(crate) use standing::Standing;
@@ -19,6 +22,7 @@ use crate::{
     keys::Key,
     principal::{Directory, User},
     store::Store,
+    trust::TrustedIssuer,
 };
 
 /// All that it takes to judge a token.
@@ -27,6 +31,8 @@ pub(crate) struct Issuer<'a> {
     pub name: &'a str,
     pub keys: &'a [Rc<Key>],
     pub users: &'a Directory<User>,
+    pub has_user_service: bool,
+    pub trusted: &'a [Rc<TrustedIssuer>],
     pub store: Option<&'a Store>,
     pub platform: &'a dyn Platform,
 }

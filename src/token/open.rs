@@ -3,7 +3,8 @@
 use serde_json::Value;
 
 use super::{
-    Claims, Issuer, OpaqueToken, Origin, RefreshToken, SINCE_CLAIM, StoredRefresh, USER_CLAIM,
+    Claims, FROM_CLAIM, FROM_USER_SERVICE, Issuer, OpaqueToken, Origin, RefreshToken, SINCE_CLAIM,
+    StoredRefresh, USER_CLAIM, VIA_CLAIM,
 };
 use crate::{
     keys,
@@ -30,7 +31,11 @@ pub(crate) struct Holder<'a> {
     pub client: &'a str,
     pub user: Option<&'a str>,
     pub family: Option<FamilyId>,
-    /// The time of the login, as far as the token tells.
+    /// Who knows the user, if that is not the configuration.
+    pub from: Option<&'a str>,
+    /// See [`VIA_CLAIM`].
+    via: &'a [Value],
+    /// The time of the login or the exchange, as far as the token tells.
     pub since: Timestamp,
     pub expires_at: Timestamp,
 }
@@ -54,7 +59,8 @@ impl Issuer<'_> {
         // An earlier release's does not say, and is then held to the user's standing too.
         let is_users = claims.extras.get(USER_CLAIM).and_then(Value::as_bool);
         let has_namesake = || self.users.get(&claims.sub).is_some();
-        let has_user = claims.sub != claims.client_id || is_users.unwrap_or_else(has_namesake);
+        let is_anothers = claims.sub != claims.client_id && !claims.extras.contains_key(VIA_CLAIM);
+        let has_user = is_anothers || is_users.unwrap_or_else(has_namesake);
         Some(OpaqueToken { has_user, expires_at, claims })
     }
 }
@@ -76,6 +82,12 @@ impl Opened {
                     client: &claims.client_id,
                     user: has_user.then_some(&claims.sub),
                     family: claims.tw_family,
+                    from: claims.extras.get(FROM_CLAIM).and_then(Value::as_str),
+                    via: claims
+                        .extras
+                        .get(VIA_CLAIM)
+                        .and_then(Value::as_array)
+                        .map_or(&[], Vec::as_slice),
                     since: Timestamp::of_seconds(since.unwrap_or(claims.iat)),
                     expires_at: *expires_at,
                 }
@@ -85,6 +97,12 @@ impl Opened {
                 client: &token.client,
                 user: token.user.as_deref(),
                 family: token.family,
+                from: self
+                    .origin
+                    .as_ref()
+                    .filter(|it| it.by_user_service)
+                    .map(|_| FROM_USER_SERVICE),
+                via: &[],
                 since: self.origin.as_ref().map_or(token.issued_at, |origin| origin.since),
                 expires_at: token.expires_at,
             },
@@ -92,7 +110,17 @@ impl Opened {
     }
 }
 
-impl Holder<'_> {
+impl<'a> Holder<'a> {
+    /// Each client that has held the grant, with the time at which it got it. This one is the last.
+    pub fn chain(&self) -> impl Iterator<Item = (&'a str, Timestamp)> {
+        let read = |step: &'a Value| {
+            let (client, since) =
+                (step.get(0).and_then(Value::as_str), step.get(1).and_then(Value::as_u64));
+            (client.unwrap_or_default(), Timestamp::of_seconds(since.unwrap_or(0)))
+        };
+        self.via.iter().map(read).chain([(self.client, self.since)])
+    }
+
     /// Whether `caller` may look at the token, and revoke it.
     pub fn is_open_to(&self, caller: &Client, realm: &Realm) -> bool {
         self.policy == realm.policy.as_deref()

@@ -10,7 +10,7 @@ use std::rc::Rc;
 use serde_json::Value;
 
 pub(crate) use introspection::Introspection;
-pub(crate) use jwt::{Claims, Jwt};
+pub(crate) use jwt::{Claims, Jwt, SKEW};
 pub(crate) use key_set::{KEYS_MAX_AGE, KeySet};
 pub(crate) use server::Server;
 

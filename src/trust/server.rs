@@ -11,6 +11,7 @@ use crate::{
 /// The largest answer, in bytes.
 const MAX_ANSWER: usize = 256 * 1024;
 
+#[derive(Clone)]
 pub(crate) struct Server {
     /// Its place in the configuration, for the log.
     pub label: String,

@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 use tokenwright::{config, lifecycle::Presented, request::Request};
 
-use crate::support::{FORM, Filter, SECRET, rewriting, service, try_load};
+use crate::support::{
+    FORM, Filter, ISSUER, JWT_BEARER, SECRET, public_jwk, rewriting, service, signed, try_load,
+};
 
 thread_local! {
     static FRONT: Filter = Filter::new(json!({
@@ -169,4 +171,55 @@ pub fn member_names(json: &str) -> Vec<String> {
     let names = serde::Deserializer::deserialize_map(&mut reader, Names).unwrap();
     reader.end().unwrap();
     names
+}
+
+fn with_keys(jwks: Value) -> Filter {
+    Filter::new(json!({
+        "trusted_issuers": {"cluster": {"issuer": "cluster", "jwks": jwks}},
+        "clients": [
+            {"id": "partner", "jwks": {"keys": [public_jwk(1)]}},
+            {"id": "job", "federated": {"issuer": "cluster", "subject": "job"}},
+        ],
+    }))
+}
+
+fn asserts(filter: &Filter, assertion: &str) -> bool {
+    let form = format!(
+        "grant_type=client_credentials&client_assertion_type={JWT_BEARER}&client_assertion={assertion}"
+    );
+    filter.bare("/token", &form).0 == 200
+}
+
+/// `data` is an assertion's claims, or else the assertion itself. Returns whether it got a token.
+pub fn assertion(data: &[u8]) -> bool {
+    let filter = with_keys(json!({"keys": [public_jwk(1)]}));
+    assert!(!asserts(&filter, &String::from_utf8_lossy(data).replace('&', "")));
+    let Ok(claims) = serde_json::from_slice::<Value>(data) else { return false };
+    assert!(!asserts(&filter, &signed(2, json!({"kid": "1"}), &claims)));
+    let jwt = signed(1, json!({}), &claims);
+    let is_accepted = asserts(&filter, &jwt);
+    if is_accepted {
+        assert!(
+            claims["aud"].to_string().contains(ISSUER) && claims["exp"].is_number(),
+            "{claims}"
+        );
+        let names = [&claims["iss"], &claims["sub"]];
+        assert!(
+            names == ["cluster", "job"] || names == ["partner"; 2] && !asserts(&filter, &jwt),
+            "{claims}"
+        );
+    }
+    is_accepted
+}
+
+/// `data` is what a JWKS URL answers. Returns whether an assertion by the key of seed 1 got a token.
+pub fn jwks(data: &[u8]) -> bool {
+    let Ok(document) = serde_json::from_slice::<Value>(data) else { return false };
+    let filter = with_keys(json!({"cluster": "keys", "url": "https://keys.test/certs"}));
+    filter.serve("/certs", 200, document);
+    let claims = json!({"iss": "cluster", "sub": "job", "aud": ISSUER, "exp": 2e9});
+    for alg in ["RS256", "RS512", "ES256", "ES384", "ES512", "EdDSA"] {
+        assert!(!asserts(&filter, &signed(77, json!({"alg": alg, "kid": null}), &claims)));
+    }
+    asserts(&filter, &signed(1, json!({}), &claims))
 }

@@ -27,12 +27,8 @@ fn trusting() -> Filter {
     let changes =
         json!({"trusted_issuers": {"sso": sso(), "unlisted": unlisted}, "token": {"refresh": {}}});
     let filter = Filter::new(guarded(guard, changes));
-    serve(&filter, "/certs", json!({"keys": [{"kty": "new"}, public_jwk(1)]}));
+    filter.serve("/certs", 200, json!({"keys": [{"kty": "new"}, public_jwk(1)]}));
     filter
-}
-
-fn serve(filter: &Filter, path: &str, body: Value) {
-    filter.world.servers.borrow_mut().insert(path.into(), (200, body));
 }
 
 fn claims(changes: Value) -> Value {
@@ -105,7 +101,7 @@ fn a_withdrawn_key_goes_within_minutes_but_an_outage_loses_none() {
     filter.world.servers.take();
     filter.world.advance(600_000);
     assert_eq!(filter.call(&token), "allowed");
-    serve(&filter, "/certs", json!({"keys": [public_jwk(2)]}));
+    filter.serve("/certs", 200, json!({"keys": [public_jwk(2)]}));
     filter.world.advance(300_000);
     assert_eq!(filter.call(&token), "invalid_token");
 }
@@ -125,7 +121,7 @@ fn an_introspection_counts_only_for_an_active_access_token_of_this_audience() {
     .into_iter()
     .enumerate()
     {
-        serve(&filter, "/ask", merged(json!({"active": true}), answer.clone()));
+        filter.serve("/ask", 200, merged(json!({"active": true}), answer.clone()));
         let expected = if passes { "allowed" } else { "invalid_token" };
         let token = format!("t&{number}");
         assert_eq!([filter.call(&token), filter.call(&token)], [expected; 2], "{answer}");
@@ -141,7 +137,7 @@ fn another_issuers_subject_stays_itself_and_gets_no_wider_audience() {
     let forward = json!({"token": "jwt", "headers": {"x-user": "sub"}});
     let guard = json!({"audience": ["api", "other"], "issuers": "sso", "forward": forward});
     let filter = Filter::new(guarded(guard, json!({"trusted_issuers": {"sso": sso()}})));
-    serve(&filter, "/ask", json!({"active": true, "sub": 7, "client_id": "app", "aud": "api"}));
+    filter.serve("/ask", 200, json!({"active": true, "sub": 7, "client_id": "app", "aud": "api"}));
     let edits = filter.guard("GET", "/api", &[("authorization", "Bearer t")]).1;
     let claims = payload(edits["authorization"].as_str().unwrap());
     assert_eq!(
@@ -158,7 +154,7 @@ fn another_issuers_subject_stays_itself_and_gets_no_wider_audience() {
 #[test]
 fn our_own_tokens_never_leave_even_if_they_are_damaged() {
     let filter = trusting();
-    serve(&filter, "/ask", json!({"active": true}));
+    filter.serve("/ask", 200, json!({"active": true}));
     let login = filter.login("a");
     for token in [login.text("access_token"), login.text("refresh_token")] {
         let cut = token.split_at(token.len() - 44).0;
@@ -179,9 +175,9 @@ fn our_own_tokens_never_leave_even_if_they_are_damaged() {
 #[test]
 fn junk_is_rationed_and_evicts_no_good_token() {
     let filter = trusting();
-    serve(&filter, "/ask", json!({"active": true}));
+    filter.serve("/ask", 200, json!({"active": true}));
     assert!((0..500).all(|number| filter.call(&format!("good{number}")) == "allowed"));
-    serve(&filter, "/ask", json!({"active": false}));
+    filter.serve("/ask", 200, json!({"active": false}));
     filter.world.sent.take();
     (0..20_000).for_each(|number| assert_ne!(filter.call(&format!("junk{number}")), "allowed"));
     assert_eq!((filter.call("good7"), filter.world.sent.take().len()), ("allowed", 100));

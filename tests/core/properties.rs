@@ -46,6 +46,16 @@ fn no_altered_token_opens() {
 }
 
 #[test]
+fn no_assertion_gets_a_token_without_its_key_and_audience() {
+    mutate("assertion", 600, invariants::assertion);
+}
+
+#[test]
+fn no_jwks_document_lets_another_key_in() {
+    mutate("jwks", 150, invariants::jwks);
+}
+
+#[test]
 fn any_configuration_loads_or_is_refused() {
     mutate("configuration", 2000, invariants::configuration);
 }

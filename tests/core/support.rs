@@ -19,6 +19,8 @@ use tokenwright::{
 use crate::world::World;
 
 pub const FORM: &str = "application/x-www-form-urlencoded";
+pub const ISSUER: &str = "https://auth.example.com";
+pub const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 pub const SECRET: &str = "a-client-secret";
 pub const HMAC_KEY: &str = "an-hmac-key-of-at-least-32-bytes!";
 
@@ -76,6 +78,16 @@ impl Filter {
     pub fn post(&self, path: &str, client: &str, form: &str) -> Answer {
         let body = format!("client_id={client}&client_secret={SECRET}&{form}");
         self.send(path, &[("content-type", FORM)], body.as_bytes())
+    }
+
+    /// A form with nothing added.
+    pub fn bare(&self, path: &str, form: &str) -> Answer {
+        self.send(path, &[("content-type", FORM)], form.as_bytes())
+    }
+
+    /// What another server answers at `path` from now on.
+    pub fn serve(&self, path: &str, status: usize, body: Value) {
+        self.world.servers.borrow_mut().insert(path.into(), (status, body));
     }
 
     pub fn send(&self, target: &str, headers: &[(&str, &str)], body: &[u8]) -> Answer {

@@ -9,7 +9,7 @@ use std::{
 use serde_json::{Value, json};
 use tokenwright::{
     Error, Platform,
-    platform::{Call, CallReply, Incident, Later},
+    platform::{Call, CallReply, Incident, Later, PeerCertificate},
     time::Timestamp,
 };
 
@@ -30,6 +30,7 @@ pub struct World {
     /// What every foreign function returns.
     pub foreign_result: Option<Vec<u8>>,
     pub incidents: RefCell<Vec<Incident>>,
+    pub certificate: RefCell<PeerCertificate>,
     /// What the clusters other than `etcd` answer, by path, and the bodies that they were sent.
     pub servers: RefCell<BTreeMap<String, (usize, Value)>>,
     pub sent: RefCell<Vec<String>>,
@@ -108,6 +109,10 @@ impl Platform for World {
 
     fn peer(&self) -> Option<IpAddr> {
         self.peer.get()
+    }
+
+    fn peer_certificate(&self) -> PeerCertificate {
+        self.certificate.borrow().clone()
     }
 
     fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>) {

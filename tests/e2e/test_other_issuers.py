@@ -184,6 +184,7 @@ class Forgetful:
     set_tokens = get_client_info = set_client_info = get_tokens
 
 
+@pytest.mark.filterwarnings("ignore:Omitting `issuer`")
 def test_the_mcp_sdk_needs_only_the_guarded_url_and_its_credentials():
     with Envoy(issuing()) as envoy:
         base = f"http://127.0.0.1:{envoy.port}"

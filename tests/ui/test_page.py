@@ -235,3 +235,35 @@ def test_ten_thousand_clients_are_counted_and_few_are_drawn(browser, file):
         named(page, "combobox", "expires_in unit").select_option("seconds")
         expect(page.locator("#affected-count")).to_have_text("10,000 clients")
         assert page.locator("#affected code").count() < 100
+
+
+def test_the_preview_knows_exchange_other_proofs_and_users_kept_elsewhere(browser, file):
+    config = service(
+        user_service={
+            "cluster": "users",
+            "url": "http://users/",
+            "headers": {"x-key": "a-key-of-theirs"},
+        }
+    )
+    config["clients"] = [
+        {
+            "id": "app",
+            "certificate": {"dns": "app"},
+            "roles": ["read"],
+            "exchange": {"from": "self"},
+        }
+    ]
+    config["endpoints"][0]["grants"] = [
+        "password",
+        "urn:ietf:params:oauth:grant-type:token-exchange",
+    ]
+    file.write_text(json.dumps(config))
+    with opened(browser, file) as page:
+        assert preview(page, user="unlisted", scope="read")[0] == 200
+        expect(page.locator("#proofs")).to_contain_text("certificate")
+        named(page, "textbox", "Scope of a token to exchange").fill("read write")
+        status, body = preview(page, user="ada")
+        assert status == 200 and "issued_token_type" in body and '"scope":"read"' in body
+        page.click("#show-manifest")
+        expect(page.locator("body")).to_contain_text("(hidden)")
+        assert "a-key-of-theirs" not in page.content()

@@ -148,6 +148,7 @@ fn hide_below(node: &mut Value, parent: &str, is_secret: bool) {
                     }
                     "env" | "add" | "claims" => {}
                     "key" if parent == "keys" => hide_below(value, key, true),
+                    "headers" if parent == "user_service" => hide_below(value, key, true),
                     "secret" | "password" | "client_secret" => hide_below(value, key, true),
                     _ => hide_below(value, key, is_secret),
                 }

@@ -17,6 +17,7 @@ use tokenwright::{
     platform::{Call, CallReply, Later},
     request::{Head, Headers, Request},
     response::Reply,
+    scope::Scope,
     service::{Context, Service},
     time::Timestamp,
 };
@@ -30,11 +31,13 @@ pub const SECRET: &str = "a stand-in that is long enough for HS256";
 pub struct Local {
     peer: Option<IpAddr>,
     shared: RefCell<HashMap<String, Vec<u8>>>,
+    /// What `user_service` says of anyone.
+    pub roles: RefCell<Scope>,
 }
 
 impl Local {
     pub fn new(peer: Option<IpAddr>) -> Self {
-        Self { peer, shared: RefCell::default() }
+        Self { peer, shared: RefCell::default(), roles: RefCell::default() }
     }
 }
 
@@ -52,6 +55,12 @@ pub fn stand_in(mut document: Value, keeps_addresses: bool) -> Config {
         for entry in entries.filter_map(Value::as_object_mut) {
             let is_public = entry.get("public") == Some(&json!(true));
             entry.retain(|key, _| key != "encoding" && (keeps_addresses || key != "allowed_ips"));
+            if ["certificate", "jwks", "federated"].iter().any(|key| entry.contains_key(*key)) {
+                entry.insert("secret".into(), SECRET.into());
+            }
+            if let Some(from) = entry.get_mut("exchange").and_then(|it| it.get_mut("from")) {
+                *from = "self".into();
+            }
             for (key, value) in entry {
                 match key.as_str() {
                     "secret" | "password" | "key" if !is_public => *value = SECRET.into(),
@@ -63,6 +72,9 @@ pub fn stand_in(mut document: Value, keeps_addresses: bool) -> Config {
     }
     if let Some(members) = document.as_object_mut() {
         members.remove("store");
+    }
+    if let Some(service) = document.get_mut("user_service").and_then(Value::as_object_mut) {
+        service.retain(|key, _| key != "roles" && key != "headers");
     }
     Config::draft(document, &|_| None).0
 }
@@ -127,7 +139,8 @@ impl Platform for Local {
     }
 
     fn call<'a>(&'a self, _: Call<'a>) -> Later<'a, Option<CallReply>> {
-        Box::pin(async { None })
+        let answer = json!({"roles": Vec::from_iter(self.roles.borrow().names())}).to_string();
+        Box::pin(async { Some((200, answer.into())) })
     }
 
     fn nap(&self) -> Later<'_, ()> {

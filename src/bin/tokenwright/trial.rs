@@ -2,11 +2,12 @@
 
 use std::net::IpAddr;
 
-use anyhow::{Result, anyhow};
-use serde_json::Value;
+use anyhow::{Context as _, Result, anyhow};
+use serde_json::{Value, json};
 use tokenwright::{
-    Config, Error,
+    Config, Error, Platform,
     endpoint::{Endpoint, Mode, grant},
+    platform::Proof,
     request::{Head, Headers},
     response::{Field, Reply},
     rewrite::{Encoding, Rewrite, Verdict},
@@ -20,12 +21,16 @@ use crate::simulation::{self, Local, SECRET};
 const TYPICAL_RESPONSE: &str =
     r#"{"access_token":"<access token>","token_type":"Bearer","expires_in":3600}"#;
 
-/// A request that is taken to have the right secret and password.
-#[derive(Clone, Copy)]
+/// A request whose client and user are taken to prove themselves.
+#[derive(Clone, Copy, Default)]
 pub struct Trial<'a> {
     pub client: &'a str,
     pub user: Option<&'a str>,
     pub scope: Option<&'a str>,
+    /// The roles that `user_service` gives a user who is not listed. By default, all that is asked for.
+    pub roles: Option<&'a str>,
+    /// The scope of a token to exchange, which is the user's or else the client's own.
+    pub exchanged: Option<&'a str>,
     pub resource: Option<&'a str>,
     pub ip: Option<IpAddr>,
     /// The body of the upstream's success, for a `rewrite` endpoint.
@@ -37,6 +42,8 @@ pub struct Outcome {
     /// With labels in the place of tokens that the stand-in key made, which are good for nothing.
     pub body: String,
     pub access_token: Option<String>,
+    /// The ways in which the client can prove itself without a secret.
+    pub proofs: Vec<&'static str>,
     pub roles: Scope,
     pub requested: Option<Scope>,
     /// `None` if the policy does not run.
@@ -52,7 +59,16 @@ impl Trial<'_> {
     pub fn run_on(self, platform: &Local, config: &Config, endpoint: &Endpoint) -> Result<Outcome> {
         let client = endpoint.realm.clients.get(self.client);
         let secret = Some(SECRET).filter(|_| client.is_none_or(|client| !client.is_public()));
-        let grant = if self.user.is_some() { grant::PASSWORD } else { grant::CLIENT_CREDENTIALS };
+        let grant = match (self.exchanged, self.user) {
+            (Some(_), _) => grant::TOKEN_EXCHANGE,
+            (None, Some(_)) => grant::PASSWORD,
+            (None, None) => grant::CLIENT_CREDENTIALS,
+        };
+        let subject = self
+            .exchanged
+            .map(|scope| self.subject_token(scope, platform, config, endpoint))
+            .transpose()?;
+        platform.roles.replace(self.roles.or(self.scope).unwrap_or_default().split(' ').collect());
         let parameters = [
             ("grant_type", Some(grant)),
             ("client_id", Some(self.client)),
@@ -61,6 +77,11 @@ impl Trial<'_> {
             ("password", self.user.map(|_| SECRET)),
             ("scope", self.scope),
             ("resource", self.resource),
+            ("subject_token", subject.as_deref()),
+            (
+                "subject_token_type",
+                self.exchanged.and(Some("urn:ietf:params:oauth:token-type:jwt")),
+            ),
         ];
         let (head, request) = simulation::request(endpoint, &parameters)
             .map_err(|error| anyhow!(error.description))?;
@@ -90,7 +111,7 @@ impl Trial<'_> {
             }
         }
         let users = &config.users.directory;
-        let principal = match self.user {
+        let principal = match self.user.filter(|_| self.exchanged.is_none()) {
             Some(name) => {
                 let ignores_case = rewrite.is_some_and(|it| it.ignores_username_case);
                 let name = users.listed_as(name).filter(|_| ignores_case).unwrap_or(name);
@@ -98,13 +119,47 @@ impl Trial<'_> {
             }
             None => client.map(|client| &client.principal),
         };
-        let roles = principal.map_or(Scope::EMPTY, |principal| &principal.roles).clone();
+        let is_served = self.user.is_some() && rewrite.is_none() && config.users.has_service();
+        let unlisted = || if is_served { platform.roles.take() } else { Scope::default() };
+        let roles = principal.map_or_else(unlisted, |principal| principal.roles.clone());
         let requested = request.scope().ok().flatten();
-        let decision = rewrite
-            .is_none_or(|it| it.enforce_scope)
-            .then(|| settings.scope.decide(requested.as_ref(), &roles));
+        let decision = rewrite.is_none_or(|it| it.enforce_scope).then(|| match self.exchanged {
+            Some(had) => settings.scope.decide_refresh(
+                requested.as_ref(),
+                Some(&had.split(' ').collect()),
+                &roles,
+            ),
+            None => settings.scope.decide(requested.as_ref(), &roles),
+        });
         let access_token = token(Field::AccessToken).map(Into::into);
-        Ok(Outcome { status: reply.status, body, access_token, roles, requested, decision })
+        let proofs = client.iter().flat_map(|it| it.other_proofs()).map(Proof::name).collect();
+        Ok(Outcome { proofs, status: reply.status, body, access_token, roles, requested, decision })
+    }
+
+    /// A live token that is meant for the client, and does not expire.
+    fn subject_token(
+        self,
+        scope: &str,
+        platform: &Local,
+        config: &Config,
+        endpoint: &Endpoint,
+    ) -> Result<String> {
+        let exchange =
+            endpoint.realm.clients.get(self.client).and_then(|client| client.exchange.as_ref());
+        let is_unlisted = self.user.is_some_and(|name| config.users.directory.get(name).is_none());
+        let claims = json!({
+            "iss": config.issuer,
+            "sub": self.user.unwrap_or(self.client),
+            "aud": exchange.map_or(&[][..], |it| &it.audiences),
+            "client_id": self.client,
+            "iat": platform.now().seconds(),
+            "jti": "subject",
+            "scope": scope,
+            "tw_policy": endpoint.realm.policy,
+            "tw_from": is_unlisted.then_some("user_service"),
+        });
+        let key = config.keys.first().context("there is no key to issue tokens with")?;
+        key.sign_jwt(claims, platform).map_err(|error| anyhow!(error.description))
     }
 
     fn rewritten(self, rewrite: &Rewrite, context: Context, head: &Head) -> Result<Reply, Error> {

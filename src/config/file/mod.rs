@@ -1,22 +1,19 @@
 //! The configuration as it is written. Every value is optional here; `resolve` has the defaults.
 
 mod guard;
+mod principals;
 mod trust;
 
 use std::collections::BTreeMap;
 
-use ipnet::IpNet;
 use serde_json::Value;
 
-pub use self::{guard::*, trust::*};
+pub use self::{guard::*, principals::*, trust::*};
 
 use super::{
     Report,
     read::{self, At, Read, section},
-    values::{
-        ClientSecret, KeySecret, MINUTE, Millis, OneOrMany, PasswordSecret, Secret, Separator,
-        Switch, UpTo, Word,
-    },
+    values::{KeySecret, MINUTE, Millis, OneOrMany, Secret, Separator, Switch, UpTo, Word},
 };
 use crate::{
     endpoint::Format,
@@ -24,7 +21,7 @@ use crate::{
     keys::{Algorithm, JwtType},
     response::Unit,
     scope::{OnMismatch, WhenNotRequested},
-    time::{Lifetime, Timestamp},
+    time::Lifetime,
 };
 
 type BodySize = UpTo<{ 16 * 1024 * 1024 }>;
@@ -45,6 +42,10 @@ section! {
         clients: Vec<Client>,
         /// The users of the password grant, for all endpoints.
         users: Vec<User>,
+        /// The system that checks the users who are not listed.
+        user_service: UserService,
+        /// Turns on the limit on wrong secrets and passwords. Default: off.
+        guessing: Switch<Guessing>,
         /// Limits on checking password hashes.
         passwords: Passwords,
         /// Named sets of clients, for endpoints that name one.
@@ -59,6 +60,8 @@ section! {
         store: Store,
         /// Whether Envoy has allow_on_headers_stop_iteration on. Default: find out.
         hold_headers: bool,
+        /// The listener refuses every untrusted client certificate, so resumed TLS sessions count too. Default: false.
+        listener_validates: bool,
         /// Other servers whose tokens count, each under a name of your choosing.
         trusted_issuers: BTreeMap<String, TrustedIssuer>,
         /// Where a chain has the filter twice: whether this one serves the guards or the rest. Default: all.
@@ -196,106 +199,6 @@ section! {
         key: KeySecret,
         /// base64: the key is base64 or base64url of the secret, or of the PEM.
         encoding: KeyEncoding,
-    }
-}
-
-section! {
-    /// A set of clients, with the tokens that they get.
-    Policy {
-        /// The only clients that the policy's endpoints know.
-        clients: Vec<Client>,
-        /// Their tokens, over the endpoint's settings.
-        token: Box<Token>,
-    }
-}
-
-section! {
-    /// An OAuth2 client.
-    Client requires ["id"] {
-        /// Its client_id.
-        id: String,
-        /// Its secret, or a list of them during a rotation.
-        secret: OneOrMany<ClientSecret>,
-        /// It has no secret, and may not use client_credentials. Default: false.
-        public: bool,
-        /// The grant types that it may use. Default: all that the endpoint offers.
-        grants: Vec<Word>,
-        /// It may introspect and revoke other clients' tokens. Default: false.
-        can_introspect: bool,
-        /// The scopes that it may get with client_credentials.
-        roles: Vec<Word>,
-        /// Default: true.
-        enabled: bool,
-        /// When it stops working, such as 2030-01-31T00:00:00Z.
-        expires_at: Timestamp,
-        /// Its tokens from logins before this time are dead.
-        revoked_before: Timestamp,
-        /// The addresses or CIDR ranges that it may call from. Default: any.
-        allowed_ips: OneOrMany<IpNet>,
-        /// The shape of its responses, over the endpoint's.
-        response: Box<Response>,
-        /// Its scope policy, over the endpoint's.
-        scope: Scope,
-        /// Its tokens, over the endpoint's. Not for a policy's clients.
-        token: Box<Token>,
-    }
-}
-
-section! {
-    /// A user of the password grant.
-    User requires ["name"] {
-        /// The username.
-        name: String,
-        /// The password, or its hash.
-        password: PasswordSecret,
-        /// The scopes that the user may get.
-        roles: Vec<Word>,
-        /// Default: true.
-        enabled: bool,
-        /// When the user stops working, such as 2030-01-31T00:00:00Z.
-        expires_at: Timestamp,
-        /// The user's tokens from logins before this time are dead.
-        revoked_before: Timestamp,
-        /// The addresses or CIDR ranges that the user may call from. Default: any.
-        allowed_ips: OneOrMany<IpNet>,
-    }
-}
-
-section! {
-    /// Limits on checking password hashes, each of which blocks a worker.
-    Passwords {
-        /// The share of a worker's time that they may take. Past it, logins get 429. Default: 20.
-        max_worker_percent: UpTo<100>,
-        /// How long a successful login needs no new check. Default: 5m.
-        remember: Millis<0, { 60 * MINUTE }>,
-    }
-}
-
-section! {
-    /// A secret kept out of the configuration.
-    FromEnvironment {
-        /// The environment variable that holds it.
-        env: String,
-    }
-}
-
-section! {
-    /// A client's secret kept out of the configuration.
-    ClientSecretForms {
-        /// The environment variable that holds it.
-        env: String,
-        /// Its SHA-256 digest, in hexadecimal.
-        sha256: String,
-    }
-}
-
-section! {
-    /// A password kept out of the configuration.
-    PasswordForms {
-        /// The environment variable that holds it.
-        env: String,
-        /// Its argon2id or bcrypt hash.
-        hash: Secret,
     }
 }
 

@@ -9,6 +9,7 @@ use crate::{
     endpoint::grant,
     keys,
     lifecycle::metadata::{self, Offer},
+    principal::{Client, Identity, Proofs},
     response::Reply,
 };
 
@@ -40,8 +41,11 @@ impl<'a> Resolver<'a> {
         };
         let path = |mode| first(mode).and_then(|endpoint| endpoint.path.as_deref());
         let is_usable = |grant: &&str| {
-            realm.clients.all().any(|client| client.may_use(grant))
-                && (*grant != grant::PASSWORD || self.file.users.iter().flatten().next().is_some())
+            let may_use = |client: &Client| {
+                client.may_use(grant)
+                    && (*grant != grant::TOKEN_EXCHANGE || client.exchange.is_some())
+            };
+            realm.clients.all().any(may_use) && (*grant != grant::PASSWORD || self.has_users())
         };
         let offered = first(ModeName::Issue).map(|endpoint| self.offered_grants(endpoint, layers));
         let offer = Offer {
@@ -58,6 +62,18 @@ impl<'a> Resolver<'a> {
                 "there is no issue endpoint with the same policy and a fixed path to describe",
             );
         }
-        Reply::public(metadata::document(issuer, &offer))
+        let any = |test: &dyn Fn(&Proofs) -> bool| {
+            realm.clients.all().filter_map(|it| it.proofs.as_deref()).any(test)
+        };
+        let is_pin = |it: &Identity| matches!(it, Identity::Sha256(_));
+        let methods = [
+            ("tls_client_auth", any(&|it| !it.certificates.iter().all(is_pin))),
+            ("self_signed_tls_client_auth", any(&|it| it.certificates.iter().any(is_pin))),
+            ("private_key_jwt", any(&|it| it.keys.is_some() || it.federated.is_some())),
+        ];
+        let methods = Vec::from_iter(
+            methods.into_iter().filter_map(|(name, is_used)| is_used.then_some(name)),
+        );
+        Reply::public(metadata::document_with(issuer, &offer, &methods))
     }
 }

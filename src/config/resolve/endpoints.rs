@@ -51,6 +51,7 @@ impl<'a> Resolver<'a> {
         }
         if top.refresh().is_some()
             && file.users.is_none()
+            && file.user_service.is_none()
             && realms
                 .iter()
                 .flat_map(|realm| realm.clients.iter().chain([&realm.policy]))
@@ -255,13 +256,16 @@ impl<'a> Resolver<'a> {
     }
 
     fn check_grants(&mut self, written: &file::Endpoint, at: &At) {
+        let servable = [&ISSUE_GRANTS[..], &[grant::TOKEN_EXCHANGE]].concat();
         for (index, Word(name)) in
             written.grants.iter().flat_map(|listed| listed.as_slice()).enumerate()
         {
             if written.mode != Some(ModeName::Issue) {
                 self.check_grant_name(name, &at.index(index));
-            } else if !ISSUE_GRANTS.contains(&name.as_str()) {
-                let mend = suggest(name, &ISSUE_GRANTS);
+            } else if !servable.contains(&name.as_str()) {
+                let is_near = name.contains("exchange");
+                let mend =
+                    suggest(name, if is_near { &[grant::TOKEN_EXCHANGE] } else { &ISSUE_GRANTS });
                 self.report.error(
                     at.index(index),
                     format!("an issue endpoint cannot serve this grant; {mend}"),

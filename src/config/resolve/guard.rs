@@ -2,10 +2,7 @@
 
 use serde_json::json;
 
-use super::{
-    Resolver,
-    trust::{NO_URL, split_url},
-};
+use super::{Resolver, trust::NO_URL};
 use crate::{
     config::{
         file::{self, ModeName},
@@ -15,12 +12,13 @@ use crate::{
     endpoint::{Endpoint, Guard, Mode, Pattern, Rule, TokenSettings, is_same_header},
     response::Reply,
     scope::Scope,
+    text::split_url,
 };
 
 const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
 
 /// Headers that frame or route a request, or that the guard reads.
-const NOT_FOR_CLAIMS: [&str; 10] = [
+pub const NOT_FOR_CLAIMS: [&str; 10] = [
     "authorization",
     "connection",
     "content-length",

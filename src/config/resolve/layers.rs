@@ -12,7 +12,7 @@ use crate::{
     issue::{Audience, Format, RESERVED_CLAIMS, RefreshSettings, TokenSettings},
     scope::Policy,
     time::Lifetime,
-    token::{SINCE_CLAIM, USER_CLAIM},
+    token::OWN_CLAIMS,
 };
 
 pub struct Layer<'a> {
@@ -157,9 +157,8 @@ impl<'a> Resolver<'a> {
     }
 }
 
-/// Released configurations may have these, so they cannot be refused as reserved.
 fn is_own_claim(name: &str) -> bool {
-    [SINCE_CLAIM, USER_CLAIM].contains(&name)
+    OWN_CLAIMS.contains(&name)
 }
 
 fn refresh(stack: Stack) -> Option<RefreshSettings> {

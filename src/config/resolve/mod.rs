@@ -6,7 +6,9 @@ mod documents;
 mod endpoints;
 mod guard;
 mod layers;
+mod logins;
 mod principals;
+mod proofs;
 mod secrets;
 mod shape;
 mod store;
@@ -52,11 +54,14 @@ pub fn resolve<'a>(file: &'a File, environment: Environment<'a>, report: &'a mut
     let routes = resolver.routes(&realms);
     Config {
         store: resolver.store(&routes),
+        guessing: resolver.guessing(),
+        trusted: resolver.trusted,
         routes,
         issuer: file.issuer.clone().unwrap_or_default(),
         keys: resolver.keys,
         users,
         hold_headers: file.hold_headers,
+        listener_validates: file.listener_validates.unwrap_or(false),
         part: file.part.unwrap_or_default(),
         passes: Cache::new(16 << 20),
         families: Cache::new(2 << 20),

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::{
     Resolver,
     layers::{Layer, Level},
+    proofs::has_proofs,
 };
 use crate::{
     config::{
@@ -56,13 +57,17 @@ impl<'a> Resolver<'a> {
         let remember =
             passwords.and_then(|it| it.remember).map_or(5 * MINUTE, |remember| remember.0);
         let mut users = Users::new(Throttle::new(percent, remember));
+        users.service = self.user_service();
         let list = At::Root.key("users");
         let rewrites = self.endpoints().any(|endpoint| endpoint.mode == Some(ModeName::Rewrite));
         let issues = self.endpoints().any(|endpoint| endpoint.mode == Some(ModeName::Issue));
         for (index, user) in self.file.users.iter().flatten().enumerate() {
             let at = list.index(index);
             let Some(name) = &user.name else { continue };
-            if user.password.is_none() && issues && !rewrites {
+            // Such an entry is there to end the tokens of a user who is kept elsewhere.
+            let is_only_barred = (users.service.is_some() || !self.trusted.is_empty())
+                && (user.enabled == Some(false) || user.revoked_before.is_some());
+            if user.password.is_none() && issues && !rewrites && !is_only_barred {
                 self.report.missing(
                     at.key("password"),
                     "an issue endpoint needs the user's password; add it",
@@ -157,7 +162,13 @@ impl<'a> Resolver<'a> {
                     .map(|grants| self.client_grants(grants, written, &at.key("grants"))),
                 can_introspect: written.can_introspect.unwrap_or(false),
                 layer,
+                proofs: self.proofs(written, modes.iter().any(authenticates), &at),
+                exchange: self.exchange(written, &at),
             };
+            realm.has_other_proofs |= client.proofs.is_some();
+            for identity in client.proofs.iter().flat_map(|proofs| proofs.identities()) {
+                realm.identities.entry(identity).or_default().push(id.clone());
+            }
             if !realm.clients.insert(id, client) {
                 self.report
                     .error(at.key("id"), format!("duplicate id {id:?}; list each client once"));
@@ -204,7 +215,7 @@ impl<'a> Resolver<'a> {
         }
         if is_dash {
             self.report.error(at, "\"-\" is no secret; give a real one, or set \"public\": true");
-        } else if client.secret.is_none() && needs_secret {
+        } else if client.secret.is_none() && needs_secret && !has_proofs(client) {
             self.report.missing(
                 at,
                 "an issue endpoint needs the client's secret; add it, or set \"public\": true",

@@ -31,7 +31,7 @@ impl Resolver<'_> {
                 Some(Store::Memory(Memory::new(
                     prefix,
                     capacity,
-                    family_holders(routes, self.file.users.iter().flatten().next().is_some()) > 1,
+                    family_holders(routes, self.has_users()) > 1,
                 )))
             }
             StoreType::Etcd => Some(Store::Etcd(self.etcd(store, prefix, &at))),
@@ -115,6 +115,7 @@ fn family_holders(routes: &Routes, has_users: bool) -> usize {
                     && (refreshes || token.format == Format::Opaque)
             };
             if starts_one(grant::CLIENT_CREDENTIALS, false)
+                || client.exchange.is_some() && starts_one(grant::TOKEN_EXCHANGE, false)
                 || has_users && starts_one(grant::PASSWORD, true)
             {
                 holders.insert((&endpoint.realm.policy, &client.principal.name));

@@ -14,6 +14,7 @@ use crate::{
     },
     keys::{PublicKey, Unusable},
     request::parameters::ESCAPED,
+    text::split_url,
     trust::{Introspection, KeySet, Server, TrustedIssuer},
 };
 
@@ -22,6 +23,12 @@ impl Resolver<'_> {
         let list = At::Root.key("trusted_issuers");
         for (name, written) in self.file.trusted_issuers.iter().flatten() {
             let at = list.key(name);
+            if name == "self" {
+                self.report.error(
+                    at,
+                    "in exchange.from, this name stands for our own tokens; use another",
+                );
+            }
             let issuer = written.issuer.clone().unwrap_or_default();
             let is_taken = self.trusted.iter().any(|it| it.issuer == issuer)
                 || self.file.issuer == written.issuer;
@@ -138,19 +145,25 @@ impl Resolver<'_> {
         {
             self.report.missing(at.key(key), "this is required; add it");
         }
-        let parts = url.as_deref().and_then(split_url);
-        if url.is_some() && parts.is_none() {
-            self.report.error(at.key("url"), NO_URL);
-        }
-        let (_, authority, path) = parts.unwrap_or_default();
+        let (authority, path) =
+            url.as_ref().map(|url| self.target(url, &at.key("url"))).unwrap_or_default();
         Server {
             label: at.to_string(),
             cluster: cluster.clone().unwrap_or_default(),
-            authority: authority.into(),
-            path: if path.starts_with('/') { path.into() } else { format!("/{path}") },
+            authority,
+            path,
             headers: Vec::new(),
             timeout: timeout.map_or(2000, |timeout| timeout.0),
         }
+    }
+
+    /// A URL's authority and path.
+    pub fn target(&mut self, url: &str, at: &At) -> (String, String) {
+        let Some((_, authority, path)) = split_url(url) else {
+            self.report.error(at, NO_URL);
+            return Default::default();
+        };
+        (authority.into(), if path.starts_with('/') { path.into() } else { format!("/{path}") })
     }
 
     fn introspection(&mut self, written: &file::Introspection, at: &At) -> Introspection {
@@ -170,13 +183,3 @@ impl Resolver<'_> {
 
 pub const NO_URL: &str =
     "this is not a URL; write it like https://example.com/path, in ASCII and without a user or '#'";
-
-/// The scheme with its `://`, the authority, and the path with its query.
-pub fn split_url(url: &str) -> Option<(&str, &str, &str)> {
-    let scheme = ["https://", "http://"].into_iter().find(|scheme| url.starts_with(scheme))?;
-    let rest = url.strip_prefix(scheme)?;
-    let (authority, path) = rest.split_at_checked(rest.find(['/', '?']).unwrap_or(rest.len()))?;
-    let is_plain = rest.bytes().all(|byte| byte.is_ascii_graphic() && !b"#\"\\".contains(&byte));
-    (is_plain && !authority.is_empty() && !authority.contains('@'))
-        .then_some((scheme, authority, path))
-}

@@ -6,10 +6,9 @@ use super::{Order, Step};
 use crate::{
     Error,
     audit::Outcome,
-    endpoint::Mode,
-    endpoint::Service,
+    endpoint::{Endpoint, Mode, Service, grant},
     error::Cause,
-    platform::Incident,
+    platform::{Incident, Proof},
     response::{Reply, Unit},
 };
 
@@ -19,19 +18,52 @@ const REUSE: &str = "refresh_reuse";
 const UNCONFIRMED: &str = "rotation_unconfirmed";
 const MILLISECONDS: &str = "unit_milliseconds";
 const SECONDS: &str = "unit_seconds";
+const EXCHANGED: &str = "exchanged";
+const GUESSING: &str = "too_many_guesses";
 
-/// What an endpoint counts, apart from its refusals.
-pub fn counter_events(mode: &Mode) -> &'static [&'static str] {
-    match mode {
+/// What an endpoint counts, apart from its refusals. `limits_guessing` is the configuration's.
+pub fn counter_events(endpoint: &Endpoint, limits_guessing: bool) -> Vec<&'static str> {
+    let mut events = match endpoint.mode {
         Mode::Serve(Service::Issue) => {
-            &["issued", NARROWED, MILLISECONDS, SECONDS, STORE_ERROR, REUSE, UNCONFIRMED]
+            vec!["issued", NARROWED, MILLISECONDS, SECONDS, STORE_ERROR, REUSE, UNCONFIRMED]
         }
-        Mode::Serve(Service::Introspect) => &["introspected", STORE_ERROR],
-        Mode::Serve(Service::Revoke) => &["revoked", STORE_ERROR],
+        Mode::Serve(Service::Introspect) => vec!["introspected", STORE_ERROR],
+        Mode::Serve(Service::Revoke) => vec!["revoked", STORE_ERROR],
         Mode::Rewrite(_) => {
-            &["rewritten", NARROWED, MILLISECONDS, SECONDS, "withheld", "upstream_error", "passed"]
+            return vec![
+                "rewritten",
+                NARROWED,
+                MILLISECONDS,
+                SECONDS,
+                "withheld",
+                "upstream_error",
+                "passed",
+            ];
         }
-        Mode::Publish(_) | Mode::Serve(Service::Guard) => &[],
+        Mode::Publish(_) | Mode::Serve(Service::Guard) => return Vec::new(),
+    };
+    events.extend(endpoint.offers(grant::TOKEN_EXCHANGE).then_some(EXCHANGED));
+    events.extend(limits_guessing.then_some(GUESSING));
+    if endpoint.realm.has_other_proofs {
+        let all = [
+            Proof::None,
+            Proof::Secret,
+            Proof::Certificate,
+            Proof::PrivateKeyJwt,
+            Proof::Federated,
+        ];
+        events.extend(all.map(proof_event));
+    }
+    events
+}
+
+fn proof_event(proof: Proof) -> &'static str {
+    match proof {
+        Proof::None => "client_auth.none",
+        Proof::Secret => "client_auth.secret",
+        Proof::Certificate => "client_auth.certificate",
+        Proof::PrivateKeyJwt => "client_auth.private_key_jwt",
+        Proof::Federated => "client_auth.federated",
     }
 }
 
@@ -64,6 +96,11 @@ impl Step<'_> {
 
     pub(super) fn note(&mut self, incident: Incident) {
         let (event, message) = match incident {
+            Incident::Proved { client, by } => {
+                self.caller.proved(client, by);
+                return self.out.push(Order::Count(self.endpoint.index, proof_event(by)));
+            }
+            Incident::TooManyGuesses => return self.out.push(Order::Count(self.endpoint.index, GUESSING)),
             Incident::RefreshReuse { client, user } => {
                 let of_user = user.as_ref().map(|user| format!(" and the user {user:?}"));
                 let whose = format!("the client {client:?}{}", of_user.unwrap_or_default());
@@ -101,6 +138,7 @@ impl Step<'_> {
             matches!(outcome, Outcome::Refused(error) if error.cause == Cause::Store)
                 .then_some(STORE_ERROR),
             delivery.filter(|delivery| self.caller.was_narrowed(delivery)).map(|_| NARROWED),
+            delivery.filter(|_| self.caller.is_exchanging()).map(|_| EXCHANGED),
             delivery.and_then(|delivery| delivery.unit).map(|unit| match unit {
                 Unit::Milliseconds => MILLISECONDS,
                 Unit::Seconds => SECONDS,

@@ -88,14 +88,22 @@ impl Etcd {
         let request = |lease: &Value| {
             let attempt = attempts.replace(attempts.get().wrapping_add(1));
             let key = self.key(FamilyId::in_etcd(random, attempt));
-            let compare =
-                json!({"key": key, "target": "CREATE", "result": "EQUAL", "create_revision": 0});
-            (attempt, transaction(&key, &compare, record, lease))
+            (attempt, creation(&key, record, lease))
         };
         let (attempt, written) =
             self.put(session, Some(record.expires_at), record, &request).await?;
         let id = FamilyId::in_etcd(random, attempt);
         written.then_some(id).ok_or_else(|| unavailable("etcd refused a new record"))
+    }
+
+    pub(super) async fn use_once(
+        &self,
+        session: Session<'_>,
+        id: FamilyId,
+        record: Record,
+    ) -> Result<bool, Error> {
+        let request = |lease: &Value| (0, creation(&self.key(id), record, lease));
+        Ok(self.put(session, Some(record.expires_at), record, &request).await?.1)
     }
 
     /// etcd's reads are linearizable by default, so a revocation shows on every replica at once.
@@ -237,6 +245,11 @@ impl Etcd {
     fn families(&self) -> String {
         format!("{}family/", self.prefix)
     }
+}
+
+fn creation(key: &str, new: Record, lease: &Value) -> Value {
+    let compare = json!({"key": key, "target": "CREATE", "result": "EQUAL", "create_revision": 0});
+    transaction(key, &compare, new, lease)
 }
 
 /// A null `lease` keeps the one that the key has.

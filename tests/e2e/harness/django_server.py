@@ -1,12 +1,15 @@
 """django-oauth-toolkit as it comes, for gunicorn. Its database is the file that $DATABASE names."""
 
+import json
 import os
+import time
 
 import django
 from django.conf import settings
 from django.core.management import call_command
 from django.core.wsgi import get_wsgi_application
 from django.db import connections
+from django.http import HttpResponse, JsonResponse
 from django.urls import include, path
 
 settings.configure(
@@ -31,6 +34,7 @@ def populate(secret):
     from oauth2_provider.models import Application
 
     user = User.objects.create_user("ada", password=secret)
+    User.objects.create_user("zoë", password='"\\ &é')
     client = Application.objects.create(
         client_id="app",
         client_secret=secret,
@@ -44,5 +48,23 @@ def populate(secret):
 
 populate(os.environ["SECRET"])
 connections.close_all()  # gunicorn forks next, and SQLite's must not be shared
-urlpatterns = [path("o/", include("oauth2_provider.urls"))]
+
+
+def check_user(request):
+    """As a `user_service`. Some names stand for its bad days."""
+    from django.contrib.auth import authenticate
+
+    given = json.loads(request.body)
+    if request.headers.get("x-api-key") != os.environ["SECRET"] or given["username"] == "crash":
+        return HttpResponse(status=500)
+    if given["username"] == "nonsense":
+        return HttpResponse("<html>Welcome</html>")
+    if given["username"] == "slow":
+        time.sleep(1.2)
+        return JsonResponse({"roles": ["read"]})
+    user = authenticate(username=given["username"], password=given["password"])
+    return JsonResponse({"roles": ["read"]}) if user else HttpResponse(status=401)
+
+
+urlpatterns = [path("o/", include("oauth2_provider.urls")), path("check", check_user)]
 application = get_wsgi_application()

@@ -134,8 +134,12 @@ class Envoy:
 
     def __init__(self, config, host=NEWEST, *, env=None, filters=None, before=(), after=(),
                  clusters=None, manager=None, route=None, virtual_host=None, buffer_limit=None,
-                 workers=1, flags=()):  # fmt: skip
-        """`manager`, `route` (its action) and `virtual_host` go over the fields of those."""
+                 workers=1, flags=(), front=None):  # fmt: skip
+        """`manager`, `route` (its action) and `virtual_host` go over the fields of those.
+
+        `front` makes more listeners from the plain one.
+        """
+        self._front = front or (lambda _: [])
         self.host, self.env, self.workers, self.flags = host, env or {}, workers, list(flags)
         self.wire = WIRES[0]
         self.port = free_port()
@@ -207,7 +211,9 @@ class Envoy:
         }
         if self.workers > 1:
             listener["connection_balance_config"] = {"exact_balance": {}}
-        (self.folder / "next.json").write_text(json.dumps({"resources": [listener]}))
+        (self.folder / "next.json").write_text(
+            json.dumps({"resources": [listener, *self._front(listener)]})
+        )
         (self.folder / "next.json").rename(self.folder / "listeners.json")
 
     def update(self, config):

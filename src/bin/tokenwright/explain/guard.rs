@@ -48,9 +48,10 @@ pub fn explain(
         client: &asked.client,
         user: asked.user.as_deref(),
         scope: asked.scope.as_deref(),
+        roles: asked.roles.as_deref(),
         resource,
         ip: asked.ip,
-        upstream_response: None,
+        ..Trial::default()
     };
     let login = trial.run_on(&platform, config, source)?;
     let Some(token) = login.access_token else {

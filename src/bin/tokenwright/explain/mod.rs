@@ -19,7 +19,7 @@ use crate::{
 
 /// Show what a token request, or a call to a guarded API, would get, and why
 ///
-/// The request is taken to have the right secret and password, so none is needed.
+/// The request is taken to have the right secret, certificate or password, so none is needed.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tokenwright explain tokenwright.json --path /oauth/token --client app --scope 'read admin'
@@ -40,6 +40,12 @@ pub struct Explain {
     /// The scopes to ask for, separated by spaces
     #[arg(long)]
     scope: Option<String>,
+    /// For a user of user_service: the roles that it gives [default: all that is asked for]
+    #[arg(long)]
+    roles: Option<String>,
+    /// Exchange a token that has this scope, and is the user's or else the client's own
+    #[arg(long, value_name = "SCOPE")]
+    exchange: Option<String>,
     /// For a guard: the call's method. Its token is the one that the client would get
     #[arg(long, default_value = "GET")]
     method: String,
@@ -76,6 +82,8 @@ impl Explain {
             client: &self.client,
             user: self.user.as_deref(),
             scope: self.scope.as_deref(),
+            roles: self.roles.as_deref(),
+            exchanged: self.exchange.as_deref(),
             resource: None,
             ip: self.ip,
             upstream_response: given.as_deref(),
@@ -144,6 +152,12 @@ impl Explain {
         let mut text = String::new();
         for (kind, name, principal) in principals {
             let standing = match principal {
+                None if kind == "user"
+                    && config.users.has_service()
+                    && matches!(endpoint.mode, Mode::Serve(_)) =>
+                {
+                    "taken to be accepted by user_service"
+                }
                 None => "not listed",
                 Some(principal) if !principal.is_active(platform) => "disabled or expired",
                 Some(principal) if !principal.may_enter(platform) => {
@@ -152,6 +166,9 @@ impl Explain {
                 Some(_) => "listed",
             };
             text += &format!("  {kind:<10} {name:?}, {standing}\n");
+        }
+        if !outcome.proofs.is_empty() {
+            text += &format!("  proof      {}\n", outcome.proofs.join(" or "));
         }
         let show = |scope: Option<&Scope>| {
             scope.map_or("nothing".into(), |scope| format!("{:?}", scope.as_str()))

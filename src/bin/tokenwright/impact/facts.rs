@@ -4,6 +4,7 @@
 use std::{
     borrow::Cow,
     collections::{BTreeMap, HashMap},
+    sync::LazyLock,
 };
 
 use serde_json::{Value, json};
@@ -46,7 +47,10 @@ pub struct Source<'a> {
 
 /// These facts hold a secret, so they may be compared but not shown.
 pub fn is_secret(what: &str) -> bool {
-    matches!(what, "secret" | "password" | "keys" | "store" | "trusted_issuers")
+    matches!(
+        what,
+        "secret" | "password" | "keys" | "store" | "trusted_issuers" | "user_service" | "jwks"
+    )
 }
 
 impl<'a> Source<'a> {
@@ -60,8 +64,15 @@ impl<'a> Source<'a> {
         };
         let roles = || version.config.users.directory.all().map(|user| &user.principal.roles);
         let may_be_unlisted = matches!(endpoint.mode, Mode::Rewrite(_)).then_some(Scope::EMPTY);
+        // A user of user_service may have any roles.
+        static SOME_ROLES: LazyLock<Scope> = LazyLock::new(|| ["a", "b"].into_iter().collect());
+        let is_served = version.config.users.has_service() && may_be_unlisted.is_none();
+        let may_be_unlisted = may_be_unlisted.or(is_served.then_some(Scope::EMPTY));
         let kinds_of_user = [
-            ("a user who", roles().find(|roles| !roles.is_empty())),
+            (
+                "a user who",
+                roles().find(|roles| !roles.is_empty()).or(is_served.then(|| &*SOME_ROLES)),
+            ),
             (
                 "a user without roles who",
                 roles().find(|roles| roles.is_empty()).or(may_be_unlisted),
@@ -135,8 +146,10 @@ impl<'a> Source<'a> {
         }
         if let Some(own) = &self.endpoint.guard {
             facts.extend(guard::of_endpoint(own));
-            facts
-                .extend(guard::trusted_issuers(document, written.and_then(|it| it.get("issuers"))));
+            facts.extend(guard::trusted_issuers(
+                document,
+                &[written.and_then(|it| it.get("issuers"))],
+            ));
         }
         if !self.is_rewrite() {
             facts.extend(
@@ -149,6 +162,14 @@ impl<'a> Source<'a> {
             let store =
                 ["/store/type", "/store/prefix", "/store/cluster"].map(|at| document.pointer(at));
             facts.insert("store".into(), json!(store).to_string());
+            let keys: &[&str] = match self.endpoint.mode {
+                Mode::Serve(Service::Guard) => &[],
+                _ if self.checks_users() => &["guessing", "user_service"],
+                _ => &["guessing"],
+            };
+            facts.extend(
+                keys.iter().filter_map(|key| Some(((*key).into(), document.get(key)?.to_string()))),
+            );
         }
         facts
     }
@@ -163,7 +184,7 @@ impl<'a> Source<'a> {
             _ => "served",
         };
         let keys: &[&str] = match &self.endpoint.mode {
-            Mode::Rewrite(_) => &["expires_at", "allowed_ips"],
+            Mode::Rewrite(_) => &["expires_at", "allowed_ips", "federated"],
             Mode::Serve(Service::Guard) => &["expires_at", "revoked_before"],
             _ => &[
                 "expires_at",
@@ -173,6 +194,10 @@ impl<'a> Source<'a> {
                 "password",
                 "public",
                 "can_introspect",
+                "certificate",
+                "jwks",
+                "federated",
+                "exchange",
             ],
         };
         let facts =
@@ -184,6 +209,12 @@ impl<'a> Source<'a> {
         let principal = client.map(|client| &client.principal);
         let written = principal.and_then(|it| self.clients.get(it.name.as_str()));
         let mut facts = self.of_principal(principal, written);
+        if let Some(written) =
+            written.filter(|_| self.endpoint.guard.is_none() && self.has_policy())
+        {
+            let names = ["/federated/issuer", "/exchange/from"].map(|at| written.pointer(at));
+            facts.extend(guard::trusted_issuers(&self.version.document, &names));
+        }
         if let (Some(own), Some(principal)) = (&self.endpoint.guard, principal) {
             facts.extend(guard::of_holder(own, &principal.roles));
         }
@@ -195,7 +226,8 @@ impl<'a> Source<'a> {
         let may_use =
             |grant: &str| self.endpoint.offers(grant) && client.is_none_or(|it| it.may_use(grant));
         let (for_itself, for_users) = (
-            may_use(grant::CLIENT_CREDENTIALS),
+            may_use(grant::CLIENT_CREDENTIALS)
+                || may_use(grant::TOKEN_EXCHANGE) && client.is_some_and(|it| it.exchange.is_some()),
             may_use(grant::PASSWORD) && !self.kinds_of_user.is_empty(),
         );
         let settings = self.endpoint.settings(client);

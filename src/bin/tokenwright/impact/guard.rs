@@ -35,10 +35,11 @@ pub fn of_holder(guard: &Guard, roles: &Scope) -> Facts {
 }
 
 /// The settings of the trusted issuers that `names` lists. They may hold a secret.
-pub fn trusted_issuers(document: &Value, names: Option<&Value>) -> Facts {
+pub fn trusted_issuers(document: &Value, names: &[Option<&Value>]) -> Facts {
     let names = names
-        .into_iter()
-        .flat_map(|it| it.as_array().map_or(std::slice::from_ref(it), Vec::as_slice));
+        .iter()
+        .flatten()
+        .flat_map(|it| it.as_array().map_or(std::slice::from_ref(*it), Vec::as_slice));
     let written = Vec::from_iter(
         names.filter_map(|name| document.get("trusted_issuers")?.get(name.as_str()?)),
     );

@@ -37,7 +37,7 @@ pub struct Render {
     /// [default for envoy: 127.0.0.1:2379]
     #[arg(long, value_name = "SERVER,...", value_delimiter = ',', value_parser = Server::parse)]
     etcd: Vec<Server>,
-    /// Where a cluster of trusted_issuers leads, in place of its URL's host. With nothing after
+    /// Where the cluster of an issuer or a user_service leads, in place of its URL's host. With nothing after
     /// the '=', it is left to the proxy. Repeatable
     #[arg(long, value_name = "NAME=SERVER", value_parser = outside::Override::parse)]
     cluster: Vec<outside::Override>,

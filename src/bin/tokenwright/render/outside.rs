@@ -26,8 +26,13 @@ impl Override {
 /// One for each name, which leads to the host of its URL. Istio makes those named `outbound|...`.
 pub fn clusters(checked: &Checked, overrides: &[Override], ca_file: &str) -> Result<Vec<Value>> {
     let issuers = checked.document.get("trusted_issuers").and_then(Value::as_object);
+    let policies = checked.document.get("policies").and_then(Value::as_object);
+    let realms = policies.into_iter().flat_map(|all| all.values()).chain([&checked.document]);
+    let clients = realms.filter_map(|realm| realm.get("clients")?.as_array()).flatten();
     let places = (issuers.into_iter().flat_map(|all| all.values()))
         .flat_map(|issuer| [issuer.get("jwks"), issuer.get("introspection")])
+        .chain(clients.map(|client| client.get("jwks")))
+        .chain([checked.document.get("user_service")])
         .flatten()
         .filter_map(|it| it.get("cluster")?.as_str().zip(it.get("url")?.as_str()));
     let mut servers = BTreeMap::new();

@@ -16,6 +16,8 @@ pub struct Question {
     user: String,
     scope: String,
     upstream: String,
+    #[serde(default)]
+    exchange: String,
 }
 
 /// The scope policy's table. Each row ends with the words by which a decision names it.
@@ -41,9 +43,9 @@ impl Question {
             client: &self.client,
             user: given(&self.user),
             scope: given(&self.scope),
-            resource: None,
-            ip: None,
+            exchanged: given(&self.exchange),
             upstream_response: given(&self.upstream).map(str::as_bytes),
+            ..Trial::default()
         };
         let outcome = trial.run(&version.config, endpoint)?;
         let mut jwt = outcome.access_token.as_deref().and_then(decode);
@@ -60,6 +62,7 @@ impl Question {
                 real.clone_into(algorithm);
             }
         }
+        let reason = outcome.decision.as_ref().map(|it| it.reason);
         let row = outcome
             .decision
             .and_then(|it| SCOPE_TABLE.iter().position(|[.., words]| it.reason.ends_with(words)));
@@ -69,6 +72,8 @@ impl Question {
             "jwt": jwt.map(|(header, claims)| format!("{header}\n{claims:#}")),
             "row": row,
             "roles": outcome.roles,
+        "proofs": outcome.proofs,
+        "reason": reason,
         }))
     }
 }

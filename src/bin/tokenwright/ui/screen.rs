@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokenwright::{
     config::Problem,
-    endpoint::{Mode, Service},
+    endpoint::{Mode, Service, grant},
     principal::digest,
 };
 
@@ -129,7 +129,7 @@ impl Screen {
         let endpoints = version.config.routes.endpoints().filter_map(|endpoint| {
             let is_rewrite = matches!(endpoint.mode, Mode::Rewrite(_));
             (is_rewrite || matches!(endpoint.mode, Mode::Serve(Service::Issue))).then(|| {
-                json!({"index": endpoint.index, "label": version.label(endpoint), "rewrites": is_rewrite, "policy": endpoint.realm.policy})
+                json!({"index": endpoint.index, "label": version.label(endpoint), "rewrites": is_rewrite, "exchanges": !is_rewrite && endpoint.offers(grant::TOKEN_EXCHANGE), "policy": endpoint.realm.policy})
             })
         });
         json!({

@@ -8,6 +8,7 @@ mod pod;
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
+use tokenwright::platform::Proof;
 
 use self::{
     placement::{Placement, Proxy},
@@ -70,8 +71,19 @@ impl Options {
             Kind::EnvoyFilter => (Module::Mounted, String::new()),
             _ => (Module::Extension, [PULLED, NOT_HELD].concat()),
         };
-        let (copies, mut patches, mut extensions) = (parts::split(checked), Vec::new(), Vec::new());
-        for copy in &copies {
+        let mut clients = checked.config.routes.endpoints().flat_map(|it| it.realm.clients.all());
+        let has_certificates = clients.any(|it| it.other_proofs().contains(&Proof::Certificate));
+        let (mut copies, mut patches, mut extensions) =
+            (parts::split(checked), Vec::new(), Vec::new());
+        for copy in &mut copies {
+            // Istio's own TLS refuses untrusted certificates, and resumes sessions. A gateway's is the user's.
+            if let Some(members) = copy
+                .document
+                .as_object_mut()
+                .filter(|_| has_certificates && proxy != Proxy::Ingress)
+            {
+                members.entry("listener_validates").or_insert(true.into());
+            }
             match kind {
                 Kind::EnvoyFilter if self.pull => {
                     patches.extend(envoy_filter::pulled(&place, shared, copy))

@@ -4,7 +4,7 @@ import { byId, counted, fill, make } from "./dom.js";
 
 /** @typedef {{key: string, label: string, help: string, default: string | boolean, choices: string[]}} Control */
 /** @typedef {{path: string, message: string}} Problem */
-/** @typedef {{status: number, lines: string[], jwt: ?string, row: ?number, roles: string}} Answer */
+/** @typedef {{status: number, lines: string[], jwt: ?string, row: ?number, roles: string, proofs: string[], reason: ?string}} Answer */
 
 const UNIT = "response.expires_in.unit";
 
@@ -127,9 +127,11 @@ export function drawPreview(before, after, table) {
   }
   byId("jwt-box").hidden = !after?.jwt;
   byId("jwt").textContent = after?.jwt;
+  byId("proofs").hidden = !after?.proofs.length;
+  byId("proofs").textContent = `This client can prove itself by ${after?.proofs.join(" or ")}.`;
   const row = after?.row ?? null;
   byId("decision").textContent = row === null
-    ? (after ? "the policy does not run" : "unknown")
+    ? (after ? after.reason ?? "the policy does not run" : "unknown")
     : `${table[row][3]} (roles: ${after?.roles || "none"})`;
   fill(
     "scope-table",

@@ -68,7 +68,9 @@ async function update() {
     let answered;
     do {
       answered = asked;
-      const fields = ["client", "user", "scope", "upstream"].map((id) => [id, byId(id).value]);
+      const fields = ["client", "user", "scope", "upstream", "exchange"].map((
+        id,
+      ) => [id, byId(id).value]);
       const question = endpoint() && { endpoint: endpoint().index, ...Object.fromEntries(fields) };
       view = await call("view", { layer: layer() ?? [], question });
     } while (answered !== asked);
@@ -123,6 +125,8 @@ function chooseEndpoint() {
   suggest("clients", clients);
   if (!clients.includes(byId("client").value)) byId("client").value = clients[0] ?? "any-client";
   byId("upstream-label").hidden = !endpoint()?.rewrites;
+  byId("exchange-label").hidden = !endpoint()?.exchanges;
+  if (!endpoint()?.exchanges) byId("exchange").value = "";
 }
 
 /** The preview follows the layer, so that an edit shows. */
@@ -230,7 +234,7 @@ async function showManifest() {
 byId("layer").addEventListener("input", chooseLayer);
 byId("layer-client").addEventListener("input", chooseClient);
 byId("endpoint").addEventListener("input", chooseEndpoint);
-for (const id of ["endpoint", "client", "user", "scope", "upstream"]) {
+for (const id of ["endpoint", "client", "user", "scope", "upstream", "exchange"]) {
   byId(id).addEventListener("input", update);
 }
 byId("apply").addEventListener("click", apply);

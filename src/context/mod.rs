@@ -1,5 +1,8 @@
 //! What a flow may use: one request, and what the configuration has set up for all of them.
 
+mod assertion;
+mod prove;
+
 use std::rc::Rc;
 
 use crate::{
@@ -7,11 +10,12 @@ use crate::{
     cache::{Belief, Cache},
     endpoint::{Endpoint, Part, Pass, Routes},
     keys::Key,
-    principal::{Client, Users},
+    principal::{Client, Guessing, Users},
     request::Request,
     store::{Session, Store},
     time::Timestamp,
     token::{Issuer, Presented},
+    trust::TrustedIssuer,
 };
 
 /// A configuration, once it is loaded.
@@ -24,7 +28,11 @@ pub struct Setup {
     pub store: Option<Store>,
     /// The operator's word on whether the proxy holds headers.
     pub hold_headers: Option<bool>,
+    /// The operator's word that no untrusted certificate gets past the listener.
+    pub(crate) listener_validates: bool,
     pub part: Part,
+    pub(crate) trusted: Vec<Rc<TrustedIssuer>>,
+    pub(crate) guessing: Option<Guessing>,
     /// The authentic tokens that guards have been shown.
     pub(crate) passes: Cache<Rc<Pass>>,
     /// What etcd has said of their families.
@@ -42,12 +50,21 @@ pub struct Context<'a> {
 
 impl Setup {
     pub(crate) fn as_issuer<'a>(&'a self, platform: &'a dyn Platform) -> Issuer<'a> {
-        let Self { issuer, keys, users, store, .. } = self;
-        Issuer { name: issuer, keys, users: &users.directory, store: store.as_ref(), platform }
+        let Self { issuer, keys, users, store, trusted, .. } = self;
+        Issuer {
+            name: issuer,
+            keys,
+            users: &users.directory,
+            has_user_service: users.has_service(),
+            trusted,
+            store: store.as_ref(),
+            platform,
+        }
     }
 }
 
 impl<'a> Context<'a> {
+    /// By a secret alone, and without the limit on guessing. The flows use `prove`.
     pub fn authenticate(self) -> Result<&'a Client, Error> {
         self.endpoint.realm.authenticate(self.request, self.platform)
     }

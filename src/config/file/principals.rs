@@ -1,0 +1,186 @@
+//! The sections on clients and users.
+
+use std::collections::BTreeMap;
+
+use ipnet::IpNet;
+use serde_json::Value;
+
+use super::{Jwks, Response, Scope, Timeout, Token};
+use crate::{
+    config::{
+        Report,
+        read::{self, At, Read, section},
+        values::{
+            ClientSecret, DAY, MINUTE, Millis, OneOrMany, PasswordSecret, Secret, UpTo, Word,
+        },
+    },
+    time::Timestamp,
+};
+
+section! {
+    /// A set of clients, with the tokens that they get.
+    Policy {
+        /// The only clients that the policy's endpoints know.
+        clients: Vec<Client>,
+        /// Their tokens, over the endpoint's settings.
+        token: Box<Token>,
+    }
+}
+
+section! {
+    /// An OAuth2 client.
+    Client requires ["id"] {
+        /// Its client_id.
+        id: String,
+        /// Its secret, or a list of them during a rotation.
+        secret: OneOrMany<ClientSecret>,
+        /// It proves itself by mutual TLS.
+        certificate: Box<Certificate>,
+        /// It proves itself by a JWT that one of these keys has signed (private_key_jwt).
+        jwks: Box<Jwks>,
+        /// It proves itself by a trusted issuer's JWT.
+        federated: Box<Federated>,
+        /// It may exchange tokens, where the endpoint's grants has token exchange.
+        exchange: Box<Exchange>,
+        /// It has no secret, and may not use client_credentials. Default: false.
+        public: bool,
+        /// The grant types that it may use. Default: all that the endpoint offers.
+        grants: Vec<Word>,
+        /// It may introspect and revoke other clients' tokens. Default: false.
+        can_introspect: bool,
+        /// The scopes that it may get with client_credentials.
+        roles: Vec<Word>,
+        /// Default: true.
+        enabled: bool,
+        /// When it stops working, such as 2030-01-31T00:00:00Z.
+        expires_at: Timestamp,
+        /// Its tokens from logins before this time are dead.
+        revoked_before: Timestamp,
+        /// The addresses or CIDR ranges that it may call from. Default: any.
+        allowed_ips: OneOrMany<IpNet>,
+        /// The shape of its responses, over the endpoint's.
+        response: Box<Response>,
+        /// Its scope policy, over the endpoint's.
+        scope: Scope,
+        /// Its tokens, over the endpoint's. Not for a policy's clients.
+        token: Box<Token>,
+    }
+}
+
+section! {
+    /// A user of the password grant.
+    User requires ["name"] {
+        /// The username.
+        name: String,
+        /// The password, or its hash.
+        password: PasswordSecret,
+        /// The scopes that the user may get.
+        roles: Vec<Word>,
+        /// Default: true.
+        enabled: bool,
+        /// When the user stops working, such as 2030-01-31T00:00:00Z.
+        expires_at: Timestamp,
+        /// The user's tokens from logins before this time are dead.
+        revoked_before: Timestamp,
+        /// The addresses or CIDR ranges that the user may call from. Default: any.
+        allowed_ips: OneOrMany<IpNet>,
+    }
+}
+
+section! {
+    /// Limits on checking password hashes, each of which blocks a worker.
+    Passwords {
+        /// The share of a worker's time that they may take. Past it, logins get 429. Default: 20.
+        max_worker_percent: UpTo<100>,
+        /// How long a successful login needs no new check. Default: 5m.
+        remember: Millis<0, { 60 * MINUTE }>,
+    }
+}
+
+section! {
+    /// A secret kept out of the configuration.
+    FromEnvironment {
+        /// The environment variable that holds it.
+        env: String,
+    }
+}
+
+section! {
+    /// A client's secret kept out of the configuration.
+    ClientSecretForms {
+        /// The environment variable that holds it.
+        env: String,
+        /// Its SHA-256 digest, in hexadecimal.
+        sha256: String,
+    }
+}
+
+section! {
+    /// A password kept out of the configuration.
+    PasswordForms {
+        /// The environment variable that holds it.
+        env: String,
+        /// Its argon2id or bcrypt hash.
+        hash: Secret,
+    }
+}
+
+section! {
+    /// A client's TLS certificate. Give one of these.
+    Certificate {
+        /// Its first URI name, such as a SPIFFE id.
+        uri: OneOrMany<String>,
+        /// Its first DNS name.
+        dns: OneOrMany<String>,
+        /// Its SHA-256 fingerprint, in hexadecimal or base64url.
+        sha256: OneOrMany<String>,
+    }
+}
+
+section! {
+    /// Who a client is to a trusted issuer.
+    Federated requires ["issuer", "subject"] {
+        /// The issuer's name in trusted_issuers.
+        issuer: String,
+        /// The `sub` of its assertions.
+        subject: String,
+    }
+}
+
+section! {
+    /// The tokens that a client may exchange (RFC 8693).
+    Exchange requires ["from"] {
+        /// Who issued them: self, or names in trusted_issuers.
+        from: OneOrMany<String>,
+        /// They must be meant for this. Default: the client's id.
+        audience: OneOrMany<String>,
+    }
+}
+
+section! {
+    /// The system that checks the users who are not listed.
+    UserService requires ["cluster", "url"] {
+        /// The Envoy cluster that reaches it.
+        cluster: String,
+        /// Where it takes a POST of username, password and client_id.
+        url: String,
+        /// Where it takes the same without the password, at each refresh. Default: the original grant stands.
+        status_url: String,
+        /// Headers to send it, such as a key.
+        headers: BTreeMap<String, Secret>,
+        /// A JSON pointer to the list of roles in its answer. Default: /roles.
+        roles: String,
+        /// How long a call may take. Default: 2s.
+        timeout: Timeout,
+    }
+}
+
+section! {
+    /// The limit on wrong secrets and passwords for one name from one address.
+    Guessing {
+        /// After this many, it gets 429. Default: 10.
+        max_failures: UpTo<1_000_000>,
+        /// How long they count, from the first. Default: 5m.
+        window: Millis<1, DAY>,
+    }
+}

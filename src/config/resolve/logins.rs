@@ -1,0 +1,59 @@
+//! `user_service` and `guessing`.
+
+use super::{
+    Resolver,
+    guard::{NOT_FOR_CLAIMS, is_header_name},
+};
+use crate::{
+    config::{file::ModeName, read::At, values::MINUTE},
+    principal::{Guessing, UserService},
+    trust::Server,
+};
+
+impl Resolver<'_> {
+    pub fn has_users(&self) -> bool {
+        self.file.users.iter().flatten().next().is_some() || self.file.user_service.is_some()
+    }
+
+    pub fn user_service(&mut self) -> Option<UserService> {
+        let (written, at) = (self.file.user_service.as_ref()?, At::Root.key("user_service"));
+        let (list, mut headers) = (at.key("headers"), Vec::new());
+        for (name, value) in written.headers.iter().flatten() {
+            let (at, name) = (list.key(name), name.to_ascii_lowercase());
+            let is_taken = name != "authorization" && NOT_FOR_CLAIMS.contains(&&*name)
+                || name == "content-type";
+            if is_taken || !is_header_name(&name) {
+                self.report.error(at, "this cannot be set; use a name like x-api-key");
+            }
+            match self.secret(value, &at).map(String::from_utf8) {
+                Some(Ok(text)) if !text.contains(char::is_control) => headers.push((name, text)),
+                Some(_) => self
+                    .report
+                    .error(at, "a header cannot carry this; write it as one line of text"),
+                None => {}
+            }
+        }
+        let roles = written.roles.clone().unwrap_or_else(|| "/roles".into());
+        if !roles.starts_with('/') {
+            self.report
+                .error(at.key("roles"), "this is not a JSON pointer; write it like /data/roles");
+        }
+        let check = self.server(&written.cluster, &written.url, written.timeout, &at);
+        let status = written.status_url.as_ref().map(|url| {
+            let (authority, path) = self.target(url, &at.key("status_url"));
+            Server { authority, path, headers: headers.clone(), ..check.clone() }
+        });
+        Some(UserService { check: Server { headers, ..check }, status, roles })
+    }
+
+    pub fn guessing(&mut self) -> Option<Guessing> {
+        let written = self.file.guessing.as_ref()?.0.as_ref()?;
+        let checks =
+            |mode| matches!(mode, ModeName::Issue | ModeName::Introspect | ModeName::Revoke);
+        if !self.endpoints().filter_map(|it| it.mode).any(checks) {
+            self.report.warn("guessing", "this has no effect where an upstream checks the secrets");
+        }
+        let max_failures = written.max_failures.map_or(10, |count| count.0);
+        Some(Guessing::new(max_failures, written.window.map_or(5 * MINUTE, |window| window.0)))
+    }
+}

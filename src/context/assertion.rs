@@ -1,0 +1,90 @@
+//! A client's signed assertion (RFC 7523 §2.2): its own, or a trusted issuer's.
+
+use super::Context;
+use crate::{
+    Error,
+    digest::digest_of,
+    endpoint::Mode,
+    platform::Proof,
+    principal::Client,
+    store::Owner,
+    text::split_url,
+    time::Timestamp,
+    trust::{Jwt, SKEW},
+};
+
+const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
+
+/// In milliseconds.
+const MAX_LIFETIME: u64 = 3_600_000;
+
+impl<'a> Context<'a> {
+    pub(super) async fn by_assertion(self, text: &str) -> Result<(&'a Client, Proof), Error> {
+        if self.request.require("client_assertion_type")? != JWT_BEARER {
+            return Err(Error::invalid_request(format!(
+                "client_assertion_type must be {JWT_BEARER}"
+            )));
+        }
+        let jwt = Jwt::read(text).filter(|it| it.is_typed_as(&["client-authentication+jwt"]));
+        let (jwt, now) = (jwt.ok_or_else(Client::refusal)?, self.platform.now());
+        let federated = self.endpoint.realm.by_federation(text, self.request);
+        let proven = match federated
+            .and_then(|it| Some((it, it.proofs.as_ref()?.federated.as_ref()?)))
+        {
+            Some((client, (issuer, _))) => {
+                let is_for_us = jwt.claims.list("aud").any(|it| it == self.config.issuer);
+                (is_for_us && issuer.has_signed(&jwt, now, self.platform).await?)
+                    .then_some((client, Proof::Federated))
+            }
+            None => self.by_own_key(&jwt, now).await?.map(|client| (client, Proof::PrivateKeyJwt)),
+        };
+        proven.ok_or_else(Client::refusal)
+    }
+
+    /// RFC 7523 §3.
+    async fn by_own_key(self, jwt: &Jwt<'_>, now: Timestamp) -> Result<Option<&'a Client>, Error> {
+        let (claims, realm) = (&jwt.claims, &self.endpoint.realm);
+        let (Some(id), Some(jti), Some(expires_at)) =
+            (claims.text("sub"), claims.text("jti"), claims.time("exp"))
+        else {
+            return Ok(None);
+        };
+        let start = claims.time("iat").map_or(now, |issued_at| issued_at.min(now));
+        let is_sound = claims.text("iss") == Some(id)
+            && self.request.client_ids().all(|named| named == id)
+            && claims.is_current(now)
+            && expires_at.since(start) <= MAX_LIFETIME + SKEW
+            && claims.list("aud").take(8).any(|audience| self.is_us(audience));
+        let client = realm.clients.get(id).filter(|_| is_sound);
+        let (Some(keys), Some(session)) =
+            (client.and_then(|it| it.proofs.as_ref()?.keys.as_ref()), self.session(now))
+        else {
+            return Ok(None);
+        };
+        if !keys.has_signed(jwt, self.platform).await? {
+            return Ok(None);
+        }
+        let owner = Owner { policy: realm.policy.as_deref(), client: id };
+        // The policy is left out, since two may list one client with one key.
+        let what = digest_of(&[b"assertion", id.as_bytes(), jti.as_bytes()]);
+        let is_first = session.renewed().use_once(owner, what, expires_at.plus(SKEW)).await?;
+        Ok(client.filter(|_| is_first))
+    }
+
+    /// Our issuer, or the URL of one of the realm's endpoints. The request's own `Host` proves nothing:
+    /// a server that was sent an assertion could bring it here under its own name.
+    fn is_us(self, audience: &str) -> bool {
+        let routes = &self.config.routes;
+        let names_an_endpoint = || {
+            let (scheme, authority, path) = split_url(audience)?;
+            let endpoint = routes.find(path.as_bytes(), || authority.into()).ok()??;
+            let is_at_issuer = split_url(&self.config.issuer)
+                .is_some_and(|own| (own.0, own.1) == (scheme, authority));
+            let is_ours = matches!(endpoint.mode, Mode::Serve(_))
+                && endpoint.guard.is_none()
+                && endpoint.realm.policy == self.endpoint.realm.policy;
+            Some(is_ours && (is_at_issuer || routes.names_host(endpoint, authority)))
+        };
+        audience == self.config.issuer || names_an_endpoint() == Some(true)
+    }
+}

@@ -1,0 +1,76 @@
+//! Which client is asking, by whichever proof the request offers.
+
+use super::Context;
+use crate::{
+    Error,
+    platform::{Incident, PeerCertificate, Proof},
+    principal::{Client, Guess},
+};
+
+const NOT_VALIDATED: &str = "a certificate has a client's name, but Envoy has not validated it: it is untrusted, or its \
+                             TLS session was resumed. If the listener refuses untrusted ones, set listener_validates";
+
+impl<'a> Context<'a> {
+    pub(crate) async fn prove(self) -> Result<&'a Client, Error> {
+        let (realm, request) = (&self.endpoint.realm, self.request);
+        if !realm.has_other_proofs {
+            return self.by_secret();
+        }
+        let has_secret = request.client_secrets().any(|secret| !secret.is_empty());
+
+        let (client, by) = match request.get("client_assertion") {
+            // Boxed, so that other requests do not carry room for its state.
+            Some(assertion) => Box::pin(self.by_assertion(assertion)).await?,
+            None => match if has_secret { None } else { self.by_certificate()? } {
+                Some(client) => (client, Proof::Certificate),
+                None => self
+                    .by_secret()
+                    .map(|it| (it, if it.is_public() { Proof::None } else { Proof::Secret }))?,
+            },
+        };
+        if !client.principal.may_enter(self.platform) {
+            return Err(Client::refusal());
+        }
+        self.platform.report(Incident::Proved { client: client.principal.name.clone(), by });
+        Ok(client)
+    }
+
+    /// `None` without a limit on guessing.
+    pub(crate) fn guess(self, kind: &str, name: &str) -> Result<Option<Guess<'a>>, Error> {
+        self.config
+            .guessing
+            .as_ref()
+            .map(|limit| limit.admit(kind, name, self.platform))
+            .transpose()
+    }
+
+    fn by_certificate(self) -> Result<Option<&'a Client>, Error> {
+        let (peer, realm) = (self.platform.peer_certificate(), &self.endpoint.realm);
+        let pin = PeerCertificate { sha256: peer.sha256.clone(), ..PeerCertificate::default() };
+        let is_believed = !peer.is_doubtful || self.config.listener_validates;
+        match realm.by_certificate(peer, self.request) {
+            Some(_) if !is_believed => {
+                let refusal = || Client::refusal().detail(NOT_VALIDATED);
+                realm.by_certificate(pin, self.request).map(Some).ok_or_else(refusal)
+            }
+            found => Ok(found),
+        }
+    }
+
+    fn by_secret(self) -> Result<&'a Client, Error> {
+        // A public client, or one that waits for a challenge, guesses nothing.
+        let is_guess = self.request.client_secrets().any(|secret| !matches!(secret, "" | "-"));
+        let Some(id) =
+            self.request.client_ids().next().filter(|_| is_guess && self.config.guessing.is_some())
+        else {
+            return self.authenticate();
+        };
+        let kind = format!("client {}", self.endpoint.realm.policy.as_deref().unwrap_or_default());
+        // In Basic, either may stand for the other.
+        let guess = self.guess(&kind, &id.replace('+', " "))?;
+        self.authenticate().map_err(|refusal| match guess {
+            Some(guess) => guess.failed(refusal),
+            None => refusal,
+        })
+    }
+}

@@ -1,0 +1,47 @@
+//! Who is at the other end of the connection, by Envoy's attributes.
+
+use super::proxy::{Proxy, property};
+use crate::{Platform, digest::digest_of, platform::PeerCertificate};
+
+/// How long a validation is remembered, in milliseconds. Few TLS sessions last longer.
+const MEMORY: u64 = 2 * 3_600_000;
+const PAGE_SLOTS: usize = 32;
+
+pub fn certificate() -> PeerCertificate {
+    let Some(sha256) = text("connection", "sha256_peer_certificate_digest") else {
+        // On a waypoint or behind HBONE, TLS has ended on another listener.
+        let uri = text("filter_state", "io.istio.peer_principal");
+        return PeerCertificate { uri, ..PeerCertificate::default() };
+    };
+    // `connection.mtls` only says that one was presented. An older Envoy has nothing better.
+    let validated = property(&["connection", "peer_certificate_valid"]).map(|it| it != [0]);
+    PeerCertificate {
+        uri: text("connection", "uri_san_peer_certificate"),
+        dns: text("connection", "dns_san_peer_certificate"),
+        is_doubtful: validated.is_some_and(|now| !is_or_was_validated(&sha256, now)),
+        sha256: Some(sha256),
+    }
+}
+
+/// Envoy validates nothing when a TLS session is resumed, and then says that the certificate is not
+/// valid. So the workers remember those that it has validated, for each address and server name.
+fn is_or_was_validated(sha256: &str, is_now: bool) -> bool {
+    let [address, name] = [("destination", "address"), ("connection", "requested_server_name")]
+        .map(|(object, name)| text(object, name).unwrap_or_default());
+    let tag = digest_of(&[sha256.as_bytes(), address.as_bytes(), name.as_bytes()]);
+    let (key, now) = (format!("tokenwright/validated1/{}", tag[0]), Proxy.now());
+    let (page, revision) = Proxy.shared(&key);
+    let entries = page.as_chunks::<40>().0;
+    let until = entries.iter().find_map(|it| it.strip_prefix(&tag)?.try_into().ok());
+    let left = until.map_or(0, u64::from_be_bytes).saturating_sub(now.0);
+    if is_now && left < MEMORY - 60_000 {
+        let others = entries.iter().filter(|it| !it.starts_with(&tag)).take(PAGE_SLOTS - 1);
+        let own = tag.into_iter().chain(now.plus(MEMORY).0.to_be_bytes());
+        Proxy.swap_shared(&key, &Vec::from_iter(own.chain(others.flatten().copied())), revision);
+    }
+    is_now || left > 0
+}
+
+fn text(object: &str, name: &str) -> Option<String> {
+    String::from_utf8(property(&[object, name])?).ok().filter(|text| !text.is_empty())
+}

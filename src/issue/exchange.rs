@@ -1,0 +1,124 @@
+//! Token exchange (RFC 8693): a service trades its caller's token for one to call the next with.
+
+use serde_json::{Value, json};
+
+use super::{
+    Format, TokenSettings,
+    mint::{ACCESS_TOKEN_TYPE, Mint, Subject},
+    target,
+};
+use crate::{
+    context::Context,
+    error::{Code, Error},
+    principal::{Client, Exchange},
+    request::Request,
+    response::Reply,
+    time::Lifetime,
+    token::{Bearer, FROM_ISSUER, VIA_CLAIM},
+};
+
+const JWT_TYPE: &str = "urn:ietf:params:oauth:token-type:jwt";
+
+/// The most clients that may have held a grant before. Each makes the token longer.
+const MAX_CHAIN: usize = 8;
+
+pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Error> {
+    let Context { endpoint, request, platform, .. } = context;
+    let exchange = client
+        .exchange
+        .as_ref()
+        .ok_or_else(|| Code::UnauthorizedClient.because("this client may not exchange tokens"))?;
+    let (settings, id) = (endpoint.settings(Some(client)), &client.principal.name);
+    check_types(request, settings.token.format)?;
+    let bearer = live_subject(context, exchange).await?;
+
+    let had = Some(bearer.scope()).filter(|scope| !scope.is_empty());
+    let scope = settings
+        .scope
+        .decide_refresh(request.scope()?.as_ref(), had.as_ref(), &client.principal.roles)
+        .granted?;
+    let now = platform.now();
+    let lifetime = match bearer.expires_at() {
+        end if end <= now => return Err(invalid()),
+        end if end < settings.token.lifetime.end(now) => Lifetime::Millis(end.since(now)),
+        _ => settings.token.lifetime,
+    };
+
+    let (foreign_name, foreign_home);
+    let (subject, family, via, earlier_actors) = match &bearer {
+        Bearer::Own(opened) => {
+            let (holder, claims) = (opened.holder(), &opened.access().ok_or_else(invalid)?.claims);
+            let subject = holder
+                .user
+                .map_or(Subject::Client(&claims.sub), |name| Subject::User(name, holder.from));
+            let via = Vec::from_iter(
+                holder.chain().map(|(client, since)| json!([client, since.seconds()])),
+            );
+            let actors = claims.extras.get("act").filter(|_| claims.extras.contains_key(VIA_CLAIM));
+            (subject, holder.family, via, actors)
+        }
+        Bearer::Foreign(vouched) => {
+            foreign_name = vouched.subject().ok_or_else(invalid)?;
+            foreign_home = [FROM_ISSUER, &vouched.by.name].concat();
+            (Subject::User(&foreign_name, Some(&foreign_home)), None, Vec::new(), None)
+        }
+    };
+    if via.len() > MAX_CHAIN {
+        return Err(Error::invalid_request("the subject token has been exchanged too often"));
+    }
+    // RFC 8693 §4.1.
+    let act = [("sub", id.as_str().into())]
+        .into_iter()
+        .chain(earlier_actors.map(|it| ("act", it.clone())));
+    let mut mint = Mint {
+        context,
+        client,
+        subject,
+        exchanged: vec![("act", Value::from_iter(act)), (VIA_CLAIM, via.into())],
+        settings: &TokenSettings { lifetime, ..settings.token.clone() },
+        origin: None,
+        target: target::requested(request, &settings.token)?,
+        refresh: None,
+        family,
+        now,
+    };
+    mint.start_family().await?;
+    mint.reply(scope, None, 0)
+}
+
+fn check_types(request: &Request, format: Format) -> Result<(), Error> {
+    let is_made = |kind| kind == ACCESS_TOKEN_TYPE || kind == JWT_TYPE && format == Format::Jwt;
+    let complaint =
+        if ![ACCESS_TOKEN_TYPE, JWT_TYPE].contains(&request.require("subject_token_type")?) {
+            "subject_token_type must be that of an access token or a JWT"
+        } else if !request.get("requested_token_type").is_none_or(is_made) {
+            "only an access token can be requested"
+        } else if request.get("actor_token").is_some() {
+            "the client is the actor; send no actor_token"
+        } else {
+            return Ok(());
+        };
+    Err(Error::invalid_request(complaint))
+}
+
+/// No earlier answer of etcd's or of another server's is believed here.
+async fn live_subject(context: Context<'_>, exchange: &Exchange) -> Result<Bearer, Error> {
+    let (issuer, token) = (context.issuer(), context.request.require("subject_token")?);
+    let bearer = issuer.bearer(token, &exchange.issuers, context.platform.now(), 0).await?;
+    let bearer = bearer.filter(|it| it.is_for(&exchange.audiences)).ok_or_else(invalid)?;
+    match &bearer {
+        Bearer::Own(opened)
+            if !exchange.takes_own || !issuer.is_live(opened, &context.endpoint.realm).await? =>
+        {
+            Err(invalid())
+        }
+        _ => Ok(bearer),
+    }
+}
+
+/// RFC 8693 §2.2.2.
+fn invalid() -> Error {
+    Error::invalid_request(
+        "the subject token is invalid, expired, revoked or not meant for this client",
+    )
+}

@@ -1,0 +1,104 @@
+//! The ways in which a client proves itself without a shared secret, and finding it by them.
+
+use std::{collections::HashMap, rc::Rc};
+
+use super::{Client, Realm};
+use crate::{
+    platform::{PeerCertificate, Proof},
+    request::{Request, asserted_identity},
+    trust::{KeySet, TrustedIssuer},
+};
+
+#[derive(Default)]
+pub(crate) struct Proofs {
+    pub certificates: Vec<Identity>,
+    pub keys: Option<KeySet>,
+    /// The issuer, and the subject there.
+    pub federated: Option<(Rc<TrustedIssuer>, String)>,
+}
+
+/// What another party calls a client.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Identity {
+    Uri(String),
+    /// In lower case.
+    Dns(String),
+    /// In lower-case hexadecimal.
+    Sha256(String),
+    Federated {
+        issuer: String,
+        subject: String,
+    },
+}
+
+/// The ids of the clients that have each.
+pub(crate) type Identities = HashMap<Identity, Vec<String>>;
+
+/// RFC 8693, for one client.
+#[non_exhaustive]
+pub struct Exchange {
+    pub(crate) takes_own: bool,
+    pub(crate) issuers: Vec<Rc<TrustedIssuer>>,
+    /// A subject token must be meant for one of these.
+    pub audiences: Vec<String>,
+}
+
+impl Proofs {
+    pub fn identities(&self) -> impl Iterator<Item = Identity> {
+        let federated = self.federated.iter().map(|(by, subject)| Identity::Federated {
+            issuer: by.issuer.clone(),
+            subject: subject.clone(),
+        });
+        self.certificates.iter().cloned().chain(federated)
+    }
+}
+
+impl Client {
+    /// Those that it has beside a secret.
+    pub fn other_proofs(&self) -> Vec<Proof> {
+        let Some(own) = &self.proofs else { return Vec::new() };
+        let all = [
+            (Proof::Certificate, !own.certificates.is_empty()),
+            (Proof::PrivateKeyJwt, own.keys.is_some()),
+            (Proof::Federated, own.federated.is_some()),
+        ];
+        all.into_iter().filter_map(|(proof, has)| has.then_some(proof)).collect()
+    }
+}
+
+impl Realm {
+    /// RFC 8705 §2.
+    pub(crate) fn by_certificate(
+        &self,
+        peer: PeerCertificate,
+        request: &Request,
+    ) -> Option<&Client> {
+        let identities = [
+            peer.uri.map(Identity::Uri),
+            peer.dns.map(|name| Identity::Dns(name.to_ascii_lowercase())),
+            peer.sha256.map(|hex| Identity::Sha256(hex.to_ascii_lowercase())),
+        ];
+        self.only_one(identities.iter().flatten(), request)
+    }
+
+    /// The client that another issuer's assertion stands for. Nothing is verified here.
+    pub(crate) fn by_federation(&self, assertion: &str, request: &Request) -> Option<&Client> {
+        let (issuer, subject) = self.has_other_proofs.then(|| asserted_identity(assertion))??;
+        self.only_one([Identity::Federated { issuer: issuer?, subject }].iter(), request)
+    }
+
+    /// Where they fit several clients, `client_id` must say which.
+    fn only_one<'a>(
+        &self,
+        identities: impl Iterator<Item = &'a Identity>,
+        request: &Request,
+    ) -> Option<&Client> {
+        let is_named = |id: &&String| {
+            request.client_ids().next().is_none() || request.client_ids().any(|it| it == *id)
+        };
+        let mut ids =
+            identities.filter_map(|it| self.identities.get(it)).flatten().filter(is_named);
+        let first = ids.next()?;
+        ids.all(|other| other == first).then(|| self.clients.get(first))?
+    }
+}
