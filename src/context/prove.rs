@@ -5,6 +5,7 @@ use crate::{
     Error,
     platform::{Incident, PeerCertificate, Proof},
     principal::{Client, Guess},
+    request::parameters,
 };
 
 const NOT_VALIDATED: &str = "a certificate has a client's name, but Envoy has not validated it: it is untrusted, or its \
@@ -66,8 +67,10 @@ impl<'a> Context<'a> {
             return self.authenticate();
         };
         let kind = format!("client {}", self.endpoint.realm.policy.as_deref().unwrap_or_default());
-        // In Basic, either may stand for the other.
-        let guess = self.guess(&kind, &id.replace('+', " "))?;
+        // Basic has two readings, and both must share a count, whether or not the name is listed.
+        let decoded =
+            |text: &str| parameters::decode(text.as_bytes(), true).unwrap_or_default().into_owned();
+        let guess = self.guess(&kind, &decoded(&decoded(id)))?;
         self.authenticate().map_err(|refusal| match guess {
             Some(guess) => guess.failed(refusal),
             None => refusal,

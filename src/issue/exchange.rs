@@ -55,21 +55,38 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
                 holder.chain().map(|(client, since)| json!([client, since.seconds()])),
             );
             let actors = claims.extras.get("act").filter(|_| claims.extras.contains_key(VIA_CLAIM));
-            (subject, holder.family, via, actors)
+            (subject, holder.family, via, actors.cloned())
         }
         Bearer::Foreign(vouched) => {
             foreign_name = vouched.subject().ok_or_else(invalid)?;
             foreign_home = [FROM_ISSUER, &vouched.by.name].concat();
-            (Subject::User(&foreign_name, Some(&foreign_home)), None, Vec::new(), None)
+            let login = vouched.claims.time("iat").unwrap_or_default();
+            // RFC 8693 §4.4.
+            let may_act = vouched
+                .claims
+                .0
+                .get("may_act")
+                .is_none_or(|it| it.get("sub").is_some_and(|sub| sub == id));
+            if !may_act || !context.issuer().user_stands(&foreign_name, Some(&foreign_home), login)
+            {
+                return Err(invalid());
+            }
+            let actor = vouched.claims.0.pointer("/act/sub").and_then(Value::as_str);
+            let actor =
+                actor.map(|name| json!({"sub": format!("{}{name}", vouched.by.subject_prefix)}));
+            (
+                Subject::User(&foreign_name, Some(&foreign_home)),
+                None,
+                vec![json!([null, login.seconds()])],
+                actor,
+            )
         }
     };
     if via.len() > MAX_CHAIN {
         return Err(Error::invalid_request("the subject token has been exchanged too often"));
     }
     // RFC 8693 §4.1.
-    let act = [("sub", id.as_str().into())]
-        .into_iter()
-        .chain(earlier_actors.map(|it| ("act", it.clone())));
+    let act = [("sub", id.as_str().into())].into_iter().chain(earlier_actors.map(|it| ("act", it)));
     let mut mint = Mint {
         context,
         client,
@@ -112,6 +129,8 @@ async fn live_subject(context: Context<'_>, exchange: &Exchange) -> Result<Beare
         {
             Err(invalid())
         }
+        // A guard takes an introspection without one. Here nothing else would say whose token it is to trade.
+        Bearer::Foreign(vouched) if !vouched.claims.has("aud") => Err(invalid()),
         _ => Ok(bearer),
     }
 }

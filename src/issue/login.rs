@@ -9,7 +9,7 @@ use super::{
 use crate::{
     context::Context,
     error::{Code, Error},
-    principal::{Client, User, fold},
+    principal::{Client, User, UserService, fold},
     request::grant,
     response::Reply,
     scope::Scope,
@@ -25,16 +25,30 @@ pub async fn client_credentials(context: Context<'_>, client: &Client) -> Result
 pub async fn password(context: Context<'_>, client: &Client) -> Result<Reply, Error> {
     let (name, password) =
         (context.request.require("username")?, context.request.require("password")?);
-    let mut guess = context.guess("user", &fold(name))?;
-    if let Some(guess) = &mut guess {
-        guess.take_turn().await?;
-    }
-    let checked = check(context, client, name, password).await;
-    let (subject, roles) = checked.map_err(|error| match guess.take() {
-        Some(guess) if error.code == Code::InvalidGrant => guess.failed(error),
-        _ => error,
-    })?;
-    drop(guess);
+    let checking = Box::pin(check(context, client, name, password));
+    let (subject, roles) = match context.guess("user", &fold(name))? {
+        None => checking.await?,
+        Some(mut guess) => {
+            guess.take_turn().await?;
+            let start = context.platform.now();
+            // A refusal may be slower than the timeout.
+            let timed_out = |service: &UserService| {
+                context.platform.now().since(start) + 5 >= service.check.timeout
+            };
+            match checking.await {
+                Err(error)
+                    if error.code == Code::InvalidGrant
+                        || context.config.users.service.as_ref().is_some_and(timed_out) =>
+                {
+                    return Err(guess.failed(error));
+                }
+                checked => {
+                    guess.excuse();
+                    checked?
+                }
+            }
+        }
+    };
     start(context, client, subject, &roles).await
 }
 

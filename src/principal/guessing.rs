@@ -115,17 +115,26 @@ impl Guess<'_> {
 
     /// Counts a wrong guess. If other workers have reached the limit meanwhile, it gets their answer.
     pub fn failed(mut self, refusal: Error) -> Error {
+        self.end(1).and_then(|before| self.require_room(before)).err().unwrap_or(refusal)
+    }
+
+    /// It was right, or was not checked.
+    pub fn excuse(mut self) {
+        // If this fails, the entry still goes at the end of its window.
+        let _ = self.end(0);
+    }
+
+    fn end(&mut self, failures: u64) -> Result<Entry, Error> {
         let own = u64::from(std::mem::take(&mut self.is_under_way));
         let until = self.platform.now().plus(self.limit.window).0;
-        let before = self.change(&|entry| {
+        self.change(&|entry| {
             if entry.failures == 0 {
                 entry.until = until;
             }
-            (entry.failures, entry.under_way) =
-                (entry.failures + 1, entry.under_way.saturating_sub(own));
+            entry.failures += failures;
+            entry.under_way = entry.under_way.saturating_sub(own);
             true
-        });
-        before.and_then(|before| self.require_room(before)).err().unwrap_or(refusal)
+        })
     }
 
     fn require_room(&self, entry: Entry) -> Result<(), Error> {
@@ -191,14 +200,11 @@ impl Guess<'_> {
     }
 }
 
+/// A caller who hangs up counts as wrong: where refusals are slow, silence is an answer too.
 impl Drop for Guess<'_> {
     fn drop(&mut self) {
         if self.is_under_way {
-            // If this fails, the entry still goes at the end of its window.
-            let _ = self.change(&|entry| {
-                entry.under_way = entry.under_way.saturating_sub(1);
-                true
-            });
+            let _ = self.end(1);
         }
     }
 }

@@ -111,14 +111,15 @@ impl Opened {
 }
 
 impl<'a> Holder<'a> {
-    /// Each client that has held the grant, with the time at which it got it. This one is the last.
-    pub fn chain(&self) -> impl Iterator<Item = (&'a str, Timestamp)> {
+    /// Each client that has held the grant, with the time at which it got it. This one is the last,
+    /// and another issuer's has no name here.
+    pub fn chain(&self) -> impl Iterator<Item = (Option<&'a str>, Timestamp)> {
         let read = |step: &'a Value| {
             let (client, since) =
                 (step.get(0).and_then(Value::as_str), step.get(1).and_then(Value::as_u64));
-            (client.unwrap_or_default(), Timestamp::of_seconds(since.unwrap_or(0)))
+            (client, Timestamp::of_seconds(since.unwrap_or(0)))
         };
-        self.via.iter().map(read).chain([(self.client, self.since)])
+        self.via.iter().map(read).chain([(Some(self.client), self.since)])
     }
 
     /// Whether `caller` may look at the token, and revoke it.

@@ -1,6 +1,6 @@
 //! Whether a token is live. Every flow that is shown a token asks here.
 
-use super::{FROM_ISSUER, FROM_USER_SERVICE, Issuer, Opened, Presented, open::Holder};
+use super::{FROM_ISSUER, FROM_USER_SERVICE, Issuer, Opened, Presented};
 use crate::{
     Error,
     principal::{Principal, Realm},
@@ -25,11 +25,15 @@ impl<'a> Issuer<'a> {
         if now >= holder.expires_at {
             return Standing::Expired;
         }
-        let client_stands =
-            |(id, since)| realm.clients.get(id).is_some_and(|it| self.stands(&it.principal, since));
+        let client_stands = |(id, since): (Option<&str>, _)| {
+            id.is_none_or(|id| {
+                realm.clients.get(id).is_some_and(|it| self.stands(&it.principal, since))
+            })
+        };
+        let login = holder.chain().next().map_or(holder.since, |(_, since)| since);
         let is_owned = holder.policy == realm.policy.as_deref()
             && holder.chain().all(client_stands)
-            && holder.user.is_none_or(|name| self.user_stands(name, &holder));
+            && holder.user.is_none_or(|name| self.user_stands(name, holder.from, login));
         match (self.store, holder.family, &opened.token) {
             _ if !is_owned => Standing::Disowned,
             (Some(store), Some(family), _) => {
@@ -46,19 +50,16 @@ impl<'a> Issuer<'a> {
     }
 
     /// Listing a user who is kept elsewhere puts that user's tokens under the entry too.
-    fn user_stands(self, name: &str, holder: &Holder) -> bool {
-        let login = holder.chain().next().map_or(holder.since, |(_, since)| since);
+    pub fn user_stands(self, name: &str, from: Option<&str>, login: Timestamp) -> bool {
         let has_a_home = |from: &str| match from.strip_prefix(FROM_ISSUER) {
             Some(issuer) => self.trusted.iter().any(|it| it.name == issuer),
             None => from == FROM_USER_SERVICE && self.has_user_service,
         };
         // The other system may have taken `ADA` for `ada`.
-        let listed = self
-            .users
-            .get(name)
-            .or_else(|| self.users.get(holder.from.and(self.users.listed_as(name))?));
-        listed.map_or(holder.from.is_some(), |user| self.stands(&user.principal, login))
-            && holder.from.is_none_or(has_a_home)
+        let listed =
+            self.users.get(name).or_else(|| self.users.get(from.and(self.users.listed_as(name))?));
+        listed.map_or(from.is_some(), |user| self.stands(&user.principal, login))
+            && from.is_none_or(has_a_home)
     }
 
     /// [`Self::standing`], with the store's word. A refresh asks the store by rotating instead.

@@ -102,6 +102,37 @@ fn only_a_live_access_token_that_is_meant_for_the_client_is_exchanged() {
 }
 
 #[test]
+fn another_issuers_token_is_held_to_its_actors_and_to_a_listed_user() {
+    let users = json!([{"name": "sso:off", "enabled": false}, {"name": "sso:old", "revoked_before": "2027-01-15T07:00:00Z"}]);
+    let introspection =
+        json!({"cluster": "sso", "url": "http://sso/ask", "client_id": "a", "client_secret": "b"});
+    let filter = Filter::new(config(|it| {
+        (it["users"], it["trusted_issuers"]["sso"]["introspection"]) = (users, introspection)
+    }));
+    let trade = |changes| {
+        filter.serve(
+            "/ask",
+            200,
+            merged(json!({"active": true, "sub": "bo", "aud": "s0"}), changes),
+        );
+        exchange(&filter, "s0", "opaque", "")
+    };
+    for (changes, status) in [
+        (json!({"aud": null}), 400),
+        (json!({"sub": "off"}), 400),
+        (json!({"sub": "old"}), 400),
+        (json!({"sub": "old", "iat": START / 1000 - 7200}), 400),
+        (json!({"sub": "old", "iat": START / 1000}), 200),
+        (json!({"may_act": {"sub": "s1"}}), 400),
+        (json!({"may_act": {"sub": "s0"}}), 200),
+    ] {
+        assert_eq!(trade(changes.clone()).0, status, "{changes}");
+    }
+    let claims = payload(trade(json!({"act": {"sub": "support"}})).text("access_token"));
+    assert_eq!(claims["act"], json!({"sub": "s0", "act": {"sub": "sso:support"}}));
+}
+
+#[test]
 fn no_chain_of_exchanges_widens_a_grant_or_outlives_a_revocation() {
     let (mut random, mut hops) = (Rng::with_seed(15), 0);
     let words = |value: &Value| match value {

@@ -54,6 +54,7 @@ fn wrong_secrets_count_at_every_endpoint_and_a_success_forgives_none() {
         ("/revoke", SECRET),
     ];
     assert_eq!(tries.map(|(path, secret)| status(path, "app", secret)), [401, 401, 200, 401, 429]);
+    assert_eq!(["a%2541", "aA", "a%252541"].map(|id| status("/token", id, "x")), [401, 401, 429]);
     assert_eq!([(); 3].map(|()| status("/token", "nobody", "x")), [401, 401, 429]);
     assert_eq!([status("/token", "other", SECRET), status("/p/token", "app", SECRET)], [200, 200]);
 }

@@ -1,12 +1,13 @@
 """Users who are kept in another system, and the limit on guessing."""
 
 import collections
+import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import SECRET, Answer, Envoy, Host, Upstream, claims, eventually, service
+from harness import SECRET, Answer, Envoy, Host, Upstream, claims, eventually, raw_post, service
 
 USERS = {
     "cluster": "users",
@@ -65,4 +66,13 @@ def test_guesses_over_four_workers_stop_at_the_limit_while_the_user_logs_in_else
             envoy.admin(r"/stats?filter=^listener.127.*worker_\d.downstream_cx_total").count(": 0")
             == 0
         )
+
+        # Where only refusals are slow, a guesser need not wait for them.
+        users.reset()
+        users.answer = lambda _: time.sleep(1.5) or Answer(status=401)
+        for count in range(1, 10):
+            with socket.create_connection(("127.0.0.1", envoy.port)) as hasty:
+                hasty.sendall(raw_post("/token", "grant_type=password&username=cy&password=x"))
+                eventually(lambda count=count: len(users.seen) == count)
+        assert [envoy.token(user="cy").status for _ in range(2)] == [503, 429]
     users.stop()
