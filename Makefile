@@ -63,8 +63,9 @@ test-released: build $(RELEASED)/dist/tokenwright.wasm $(ENVOY) .tools/test.stam
 test-ui: build $(ENVOY) .tools/test.stamp .tools/chromium
 	$(PYTEST) tests/ui
 
-bench: module .tools/load $(ENVOY) $(OLDEST_ENVOY) .tools/bench.stamp
-	PYTHONPATH=tests/e2e:scripts $(VENV)/python bench/run.py
+# ONLY="guard etcd" runs just the comparisons whose names have one of those words.
+bench: build .tools/floor.wasm $(RELEASED)/dist/tokenwright.wasm .tools/load $(ENVOY) $(OLDEST_ENVOY) .tools/bench.stamp
+	RELEASED=$(RELEASED) PYTHONPATH=tests/e2e:scripts $(VENV)/python bench/run.py $(ONLY)
 
 fuzz: .tools/bin/cargo-fuzz
 	for target in request upstream_response sealed_token configuration assertion jwks; do \
@@ -78,6 +79,8 @@ lint: .tools/test.stamp
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	cargo fmt --check --manifest-path tests/fuzz/Cargo.toml
 	cargo clippy --locked --manifest-path tests/fuzz/Cargo.toml --no-default-features --target-dir $(TARGET) -- -D warnings
+	cargo fmt --check --manifest-path bench/floor/Cargo.toml
+	cargo clippy --locked --manifest-path bench/floor/Cargo.toml --target-dir $(TARGET) -- -D warnings
 	rustfmt --check --edition 2024 bench/load.rs
 	clippy-driver --edition 2024 --emit metadata --out-dir $(TARGET) -D warnings bench/load.rs
 	$(VENV)/ruff format --check
@@ -103,6 +106,10 @@ $(RELEASED)/dist/tokenwright.wasm: | build
 
 .tools/skopeo:
 	scripts/setup-skopeo.sh
+
+.tools/floor.wasm: bench/floor/floor.rs scripts/finish_module.py .tools/cargo-wasm
+	.tools/cargo-wasm --release --locked --manifest-path bench/floor/Cargo.toml --target-dir $(TARGET)
+	python3 scripts/finish_module.py $(TARGET)/wasm32-wasip1/release/floor.wasm $@
 
 .tools/load: bench/load.rs | $(VENV)/pip
 	rustc --edition 2024 -O $< -o $@

@@ -3,9 +3,11 @@
 import json
 import os
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,9 @@ import argon2
 import jwt
 
 from harness import (
+    BUFFER,
     NEWEST,
+    ROOT,
     SECRET,
     Envoy,
     Etcd,
@@ -24,11 +28,26 @@ from harness import (
     jwks,
     pem,
     private_key,
+    rendered_filter,
     send,
     service,
+    signed,
+    wasm_filter,
 )
 from harness.control_planes import jwt_authn
-from measure import LOAD, LOAD_CORE, SERVER_CORE, Load, Sample, on_core, openssl_rsa, post, running
+from harness.envoy import TYPES
+from measure import (
+    GRANT,
+    LOAD,
+    LOAD_CORE,
+    SERVER_CORE,
+    Load,
+    Sample,
+    on_core,
+    openssl_rsa,
+    post,
+    running,
+)
 
 Json = dict[str, Any]
 Contestant = Callable[[float], Sample]
@@ -62,8 +81,14 @@ SHAPE = {
     "expires_in": {"unit": "milliseconds"},
     "drop": ["not-before-policy"],
 }
-GUARD = {
-    "path": "/api/**",
+JWT_BEARER = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
+USUAL_ENDPOINTS = [
+    {"path": "/oauth/token", "mode": "issue"},
+    {"path": "/.well-known/jwks.json", "mode": "jwks"},
+    {"path": "/legacy/token", "mode": "rewrite"},
+]
+GUARD: Json = {
+    "path": "/guarded/**",
     "mode": "guard",
     "require": [{"any_scope": "read"}],
     "forward": {"headers": {"x-user": "sub"}},
@@ -89,6 +114,9 @@ def main_config() -> Json:
             *({"path": f"/{name}", "mode": "issue", "token": {"key": name}} for name in ALGORITHMS),
             {"path": "/reshape", "mode": "rewrite", "enforce_scope": False, "response": SHAPE},
             {"path": "/enforce", "mode": "rewrite", "response": SHAPE},
+            {"path": "/kept", "mode": "rewrite", "response": SHAPE, "upstream": {"reuse": "10m"}},
+            {"path": "/again", "mode": "issue", "token": {"key": "RS256", "reuse": "10m"}},
+            GUARD,
         ],
     }
 
@@ -101,146 +129,86 @@ def is_signed(algorithm: str) -> Callable[[Json], bool]:
 
 
 class Field:
-    """Starts servers, all on one core, and stops them when `stack` closes."""
+    """Starts each server when it is first needed, all on one core, and stops them when `stack` closes."""
 
     def __init__(self, stack: ExitStack) -> None:
         self.stack = stack
         self.upstream = free_port()
-        stack.enter_context(
-            running(
-                [LOAD, "serve", str(self.upstream), json.dumps(UPSTREAM, separators=(",", ":"))],
-                LOAD_CORE,
-            )
-        )
+        body = json.dumps(UPSTREAM, separators=(",", ":"))
+        stack.enter_context(running([LOAD, "serve", str(self.upstream), body], LOAD_CORE))
 
     def envoy(
-        self,
-        config: Json | None,
-        host: Any = NEWEST,
-        direct: str = "",
-        etcd: int = 0,
-        **options: Any,
+        self, filters: list[Json], host: Any = NEWEST, direct: str = "-", **clusters: int
     ) -> Any:
-        routes = [
+        routes: list[Json] = [
             {
                 "match": {"path": path},
                 "direct_response": {"status": 200, "body": {"inline_string": body}},
             }
-            for path, body in [("/ready", "ready"), ("/direct", direct or "-")]
+            for path, body in [("/ready", "ready"), ("/direct", direct)]
         ]
         routes.append({"match": {"prefix": "/"}, "route": {"cluster": "upstream"}})
         manager = {
             "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": routes}]}
         }
-        clusters = {"upstream": self.upstream} | ({"etcd": etcd} if etcd else {})
+        options = {
+            "filters": filters,
+            "manager": manager,
+            "clusters": {"upstream": self.upstream} | clusters,
+        }
         with on_core(SERVER_CORE):
-            return self.stack.enter_context(
-                Envoy(config, host, manager=manager, clusters=clusters, **options)
-            )
+            return self.stack.enter_context(Envoy(None, host, **options))
 
-    def proxying_and_issuing(self) -> dict[str, Contestant]:
-        main, oldest = self.envoy(main_config()), self.envoy(main_config(), Host("OLDEST_ENVOY"))
-        plain = self.envoy(None, filters=[], direct=main.token("/HS256", "read").body.decode())
-        source = {"inline_string": (HERE / "reshape.lua").read_text()}
-        typed = {
-            "@type": "type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua",
-            "default_source_code": source,
-        }
-        lua = self.envoy(None, filters=[{"name": "lua", "typed_config": typed}])
-        few, many = self.envoy(with_clients(10)), self.envoy(with_clients(10_000))
-        other = Load(main.port, post("/api/orders"), check=UPSTREAM.__eq__)
-        guesses = Load(
-            main.port, post("/HS256", LOGIN.replace(SECRET, "wrong")), '"error"', connections=1
-        )
+    def serving(self, config: Json, host: Any = NEWEST, **clusters: int) -> Any:
+        """With no matcher, as the floor filter and the released module have none."""
+        return self.envoy([wasm_filter(config, host.holds)], host, **clusters)
 
-        def during_flood(_seconds: float) -> Sample:
-            # The pause lets the flood spend the burst that a quiet worker is allowed.
-            with running(guesses.command(60), LOAD_CORE) as flood:
-                time.sleep(0.7)
-                sample = other(FLOOD_SECONDS)
-                if flood.poll() is not None:
-                    raise RuntimeError("the flood stopped")
-            return sample
+    @cached_property
+    def main(self) -> Any:
+        return self.serving(main_config())
 
-        return {
-            "flooded": during_flood,
-            "calm": lambda _: other(FLOOD_SECONDS),
-            "other": other,
-            "plain": Load(plain.port, post("/api/orders"), check=UPSTREAM.__eq__),
-            "reshape": Load(main.port, post("/reshape"), check=RESHAPED.__eq__),
-            "lua": Load(lua.port, post("/reshape"), check=RESHAPED.__eq__),
-            "enforce": Load(main.port, post("/enforce"), check=RESHAPED.__eq__),
-            # With a body, Envoy would answer before reading it and close the connection.
-            "direct": Load(plain.port, post("/direct", "")),
-            **{
-                name: Load(main.port, post(f"/{name}"), check=is_signed(name))
-                for name in ALGORITHMS
-            },
-            "openssl": openssl_rsa,
-            **{
-                f"{name} in Wasm": Load(
-                    oldest.port, post(f"/{name}"), check=is_signed(name), connections=4
-                )
-                for name in ("ES256", "RS256")
-            },
-            "few": Load(few.port, post("/token"), check=is_signed("HS256")),
-            "many": Load(many.port, post("/token"), check=is_signed("HS256")),
-        }
+    @cached_property
+    def unheld(self) -> Any:
+        return self.serving(main_config(), Host("ENVOY", holds=False))
 
-    def guarding(self) -> dict[str, Contestant]:
-        config = issuing(keys=[{"id": "ES256", "algorithm": "ES256", "key": pem("ES256")}])
-        config["endpoints"].append(GUARD)
-        guard = self.envoy(config)
-        token = guard.token(scope="read").json["access_token"]
-        verifier = jwt_authn(
-            ISSUER,
-            jwks("ES256"),
-            forward=True,
-            jwt_cache_config={},
-            claim_to_headers=[{"header_name": "x-user", "claim_name": "sub"}],
-        )
-        call = f"GET /api/orders HTTP/1.1\r\nhost: bench\r\nauthorization: Bearer {token}\r\n\r\n"
-        servers = {
-            "guard": guard,
-            "jwt_authn": self.envoy(None, filters=[verifier]),
-            "unguarded": self.envoy(None, filters=[]),
-        }
-        return {name: Load(it.port, call, check=UPSTREAM.__eq__) for name, it in servers.items()}
+    @cached_property
+    def oldest(self) -> Any:
+        return self.serving(main_config(), Host("OLDEST_ENVOY"))
 
-    def refreshing(self) -> dict[str, Contestant]:
+    @cached_property
+    def rendered(self) -> Any:
+        return self.envoy([rendered_filter(issuing(endpoints=USUAL_ENDPOINTS))])
+
+    @cached_property
+    def plain(self) -> Any:
+        return self.envoy([])
+
+    @cached_property
+    def token_body(self) -> str:
+        return str(self.main.token("/HS256", "read").body.decode())
+
+    @cached_property
+    def floor(self) -> Any:
+        return self.envoy([wasm_filter(self.token_body, module=".tools/floor.wasm")])
+
+    @cached_property
+    def etcd(self) -> int:
         with on_core(LOAD_CORE):
-            etcd = self.stack.enter_context(Etcd())
-        empty, full = self.envoy(service()), self.envoy(service())
-        fleet = self.envoy(service(store={"type": "etcd", "cluster": "etcd"}), etcd=etcd.port)
-        Load(full.port, post("/token", LOGIN))(120, CAPACITY * 98 // 100)
-        refresh = post("/token", "grant_type=refresh_token&refresh_token={}")
-        return {
-            name: Load(envoy.port, post("/token", LOGIN), check=is_signed("HS256"), refresh=refresh)
-            for name, envoy in [("empty", empty), ("full", full), ("etcd", fleet)]
-        }
+            return int(self.stack.enter_context(Etcd()).port)
 
-    def authlib(self, algorithm: str) -> Contestant:
+    @cached_property
+    def django(self) -> int:
+        folder = self.stack.enter_context(tempfile.TemporaryDirectory())
+        env = {"DATABASE": f"{folder}/db", "SECRET": SECRET}
+        return self.gunicorn(
+            ["--preload", "django_server"], ROOT / "tests/e2e/harness", env, LOAD_CORE
+        )
+
+    def gunicorn(self, arguments: list[str], folder: Path, env: dict[str, str], core: int) -> int:
         port = free_port()
-        env = {
-            "ALGORITHM": algorithm,
-            "KEY": pem(algorithm),
-            "SECRET": SECRET,
-            "ISSUER": ISSUER,
-            "AUTHLIB_INSECURE_TRANSPORT": "1",
-        }
-        command = [
-            sys.executable,
-            "-m",
-            "gunicorn",
-            "--no-control-socket",
-            "--log-level=warning",
-            "-k",
-            "gthread",
-            "-b",
-            f"127.0.0.1:{port}",
-            "authlib_server",
-        ]
-        self.stack.enter_context(running(command, SERVER_CORE, cwd=HERE, env=os.environ | env))
+        command = [sys.executable, "-m", "gunicorn", "--no-control-socket", "--log-level=warning"]
+        command += ["-k", "gthread", "-b", f"127.0.0.1:{port}", *arguments]
+        self.stack.enter_context(running(command, core, cwd=folder, env=os.environ | env))
 
         def is_up() -> bool:
             try:
@@ -248,9 +216,160 @@ class Field:
             except OSError:
                 return False
 
-        eventually(is_up, 30)
+        eventually(is_up, 60)
+        return int(port)
+
+    def authlib(self, algorithm: str) -> Contestant:
+        env = {
+            "ALGORITHM": algorithm,
+            "KEY": pem(algorithm),
+            "SECRET": SECRET,
+            "ISSUER": ISSUER,
+            "AUTHLIB_INSECURE_TRANSPORT": "1",
+        }
+        port = self.gunicorn(["authlib_server"], HERE, env, SERVER_CORE)
         return Load(port, post("/token"), "access_token", is_signed(algorithm), connections=4)
 
-    def everyone(self) -> dict[str, Contestant]:
-        peers = {f"Authlib {name}": self.authlib(name) for name in ("HS256", "ES256")}
-        return self.proxying_and_issuing() | self.guarding() | self.refreshing() | peers
+    def lua(self) -> Contestant:
+        source = {"inline_string": (HERE / "reshape.lua").read_text()}
+        typed = {"@type": TYPES + "filters.http.lua.v3.Lua", "default_source_code": source}
+        return reshaping(self.envoy([{"name": "lua", "typed_config": typed}]), "/reshape")
+
+    def during_flood(self) -> Contestant:
+        wrong = post("/HS256", LOGIN.replace(SECRET, "wrong"))
+        guesses = Load(self.main, wrong, '"error"', connections=1)
+
+        def turn(_seconds: float) -> Sample:
+            # The pause lets the flood spend the burst that a quiet worker is allowed.
+            with running(guesses.command(60), LOAD_CORE) as flood:
+                time.sleep(0.7)
+                sample = proxying(self.main)(FLOOD_SECONDS)
+                if flood.poll() is not None:
+                    raise RuntimeError("the flood stopped")
+            return sample
+
+        return turn
+
+    def calling(self, envoy: Any) -> Contestant:
+        token = self.main.token("/ES256", "read").json["access_token"]
+        call = (
+            f"GET /guarded/orders HTTP/1.1\r\nhost: bench\r\nauthorization: Bearer {token}\r\n\r\n"
+        )
+        return Load(envoy, call, check=UPSTREAM.__eq__)
+
+    def jwt_authn(self) -> Contestant:
+        headers = [{"header_name": "x-user", "claim_name": "sub"}]
+        verifier = jwt_authn(
+            ISSUER, jwks("ES256"), forward=True, jwt_cache_config={}, claim_to_headers=headers
+        )
+        return self.calling(self.envoy([verifier]))
+
+    def introspecting(self) -> Contestant:
+        port = free_port()
+        answer = '{"active":true,"sub":"ada","scope":"read"}'
+        self.stack.enter_context(running([LOAD, "serve", str(port), answer], LOAD_CORE))
+        server = {"cluster": "sso", "url": "http://sso/", "client_id": "a", "client_secret": "b"}
+        config = {
+            "trusted_issuers": {"sso": {"issuer": "sso", "introspection": server}},
+            "endpoints": [GUARD | {"audience": "a", "issuers": "sso"}],
+        }
+        call = f"GET /guarded/orders HTTP/1.1\r\nhost: bench\r\nauthorization: Bearer {'t' * 40}\r\n\r\n"
+        return Load(self.serving(config, sso=port), call, check=UPSTREAM.__eq__)
+
+    def federated(self) -> Contestant:
+        config = issuing(
+            trusted_issuers={"cluster": {"issuer": "cluster", "jwks": jwks("RS256")}},
+            clients=[
+                {
+                    "id": "job",
+                    "federated": {"issuer": "cluster", "subject": "job"},
+                    "roles": ["read"],
+                }
+            ],
+        )
+        assertion = signed(
+            "RS256", iss="cluster", sub="job", aud=ISSUER, exp=int(time.time()) + 7200
+        )
+        form = f"{GRANT}&client_assertion_type={JWT_BEARER}&client_assertion={assertion}"
+        return Load(
+            self.serving(config), post("/token", form, client=None), check=is_signed("HS256")
+        )
+
+    def refreshing(self, envoy: Any, families: int = 0) -> Contestant:
+        if families:
+            Load(envoy, post("/token", LOGIN))(120, families)
+        refresh = post("/token", "grant_type=refresh_token&refresh_token={}")
+        return Load(envoy, post("/token", LOGIN), check=is_signed("HS256"), refresh=refresh)
+
+    def on_etcd(self, module: str) -> Contestant:
+        config = service(store={"type": "etcd", "cluster": "etcd"})
+        load = self.refreshing(self.envoy([wasm_filter(config, module=module)], etcd=self.etcd))
+        # Each connection's first request is a login, which must be a small part of the turn.
+        return lambda _: load(1)
+
+    def before_django(self, filters: list[Json]) -> Contestant:
+        envoy = self.envoy(filters, upstream=self.django)
+        return Load(envoy, post("/o/token/"), "access_token", connections=4)
+
+    def everyone(self) -> dict[str, Callable[[], Contestant]]:
+        """What makes each contestant."""
+        reusing = issuing(
+            endpoints=[{"path": "/o/token/", "mode": "rewrite", "upstream": {"reuse": "10m"}}]
+        )
+        return {
+            "plain": lambda: proxying(self.plain),
+            "matched": lambda: proxying(self.rendered),
+            "other": lambda: proxying(self.main),
+            "flooded": self.during_flood,
+            "calm": lambda: lambda _: proxying(self.main)(FLOOD_SECONDS),
+            "reshape": lambda: reshaping(self.main, "/reshape"),
+            "enforce": lambda: reshaping(self.main, "/enforce"),
+            "reshape floor": lambda: Load(self.floor, post("/reshape"), check=UPSTREAM.__eq__),
+            "lua": self.lua,
+            "upstream.reuse": lambda: Load(
+                self.main, post("/kept"), check=lambda it: it["accessToken"] == UPSTREAM_TOKEN
+            ),
+            "django": lambda: self.before_django([]),
+            "django reused": lambda: self.before_django([wasm_filter(reusing)]),
+            # The buffer filter makes Envoy read the POST, as the filter must.
+            "direct": lambda: Load(self.envoy([BUFFER], direct=self.token_body), post("/direct")),
+            "HS256 floor": lambda: issuing_at(self.floor, "HS256"),
+            **{name: partial(lambda it: issuing_at(self.main, it), name) for name in ALGORITHMS},
+            "token.reuse": lambda: Load(self.main, post("/again"), check=is_signed("RS256")),
+            "unheld": lambda: issuing_at(self.unheld, "HS256"),
+            "held alone": lambda: issuing_at(self.main, "HS256", 1),
+            "unheld alone": lambda: issuing_at(self.unheld, "HS256", 1),
+            "federated": self.federated,
+            "openssl": lambda: openssl_rsa,
+            "ES256 in Wasm": lambda: issuing_at(self.oldest, "ES256", 4),
+            "RS256 in Wasm": lambda: issuing_at(self.oldest, "RS256", 4),
+            "many": lambda: Load(
+                self.serving(with_clients(10_000)), post("/token"), check=is_signed("HS256")
+            ),
+            "few": lambda: Load(
+                self.serving(with_clients(10)), post("/token"), check=is_signed("HS256")
+            ),
+            "unguarded": lambda: self.calling(self.plain),
+            "guard": lambda: self.calling(self.main),
+            "introspected": self.introspecting,
+            "jwt_authn": self.jwt_authn,
+            "empty": lambda: self.refreshing(self.serving(service())),
+            "full": lambda: self.refreshing(self.serving(service()), CAPACITY * 98 // 100),
+            "etcd": lambda: self.on_etcd("dist/tokenwright.wasm"),
+            "etcd released": lambda: self.on_etcd(
+                os.environ["RELEASED"] + "/dist/tokenwright.wasm"
+            ),
+            "Authlib HS256": lambda: self.authlib("HS256"),
+        }
+
+
+def proxying(envoy: Any) -> Contestant:
+    return Load(envoy, post("/api/items"), check=UPSTREAM.__eq__)
+
+
+def reshaping(envoy: Any, path: str) -> Contestant:
+    return Load(envoy, post(path), check=RESHAPED.__eq__)
+
+
+def issuing_at(envoy: Any, algorithm: str, connections: int = 32) -> Contestant:
+    return Load(envoy, post(f"/{algorithm}"), check=is_signed(algorithm), connections=connections)

@@ -42,7 +42,22 @@ def growth_under_junk() -> str:
         running([LOAD, "serve", str(port), '{"active":false}'], LOAD_CORE),
         Envoy(config, clusters={"sso": port}, workers=2) as envoy,
     ):
-        return growth(Load(envoy.port, call, '"error"'), envoy)
+        return growth(Load(envoy, call, '"error"'), envoy)
+
+
+def growth_under_reuse() -> list[str]:
+    """Each request differs from all before it, so each token is kept and none is reused."""
+    port = free_port()
+    endpoints = [
+        {"path": "/*/token", "mode": "issue", "token": {"reuse": "10m"}},
+        {"path": "/*/theirs", "mode": "rewrite", "upstream": {"reuse": "10m"}},
+    ]
+    token = '{"access_token":"t","expires_in":3600,"scope":"read"}'
+    with (
+        running([LOAD, "serve", str(port), token], LOAD_CORE),
+        Envoy(issuing(endpoints=endpoints), clusters={"upstream": port}) as envoy,
+    ):
+        return [growth(Load(envoy, post(f"/{{n}}/{name}")), envoy) for name in ("token", "theirs")]
 
 
 def measure() -> list[Row]:
@@ -52,7 +67,7 @@ def measure() -> list[Row]:
 
     # Two workers, to get through the million sooner.
     with Envoy(issuing(), workers=2) as envoy:
-        issued = growth(Load(envoy.port, post("/token")), envoy)
+        issued = growth(Load(envoy, post("/token")), envoy)
         updates = []
         for config in [with_clients(10_000)] * 3:
             start = time.monotonic()
@@ -61,7 +76,7 @@ def measure() -> list[Row]:
 
     size = (ROOT / "dist/tokenwright.wasm").stat().st_size
     return [
-        ("The module's size", f"{size / 1e6:.2f} MB", "1.5 MB at most"),
+        ("The module's size", f"{size / 1e6:.2f} MB", "1.6 MB at most"),
         ("Added to Envoy's start, on two cores", f"{time_one - bare_time:.1f} s", ""),
         (
             "An update to 10,000 clients, until it serves",
@@ -76,4 +91,9 @@ def measure() -> list[Row]:
         ("Extra memory for each further worker", f"{per_worker:.1f} MB", "16 MB at most"),
         ("Growth over a million tokens", issued, "level"),
         ("Growth over a million different junk tokens at a guard", growth_under_junk(), "level"),
+        (
+            "Growth over a million different requests with token.reuse, and with upstream.reuse",
+            ", ".join(growth_under_reuse()),
+            "level",
+        ),
     ]

@@ -45,7 +45,7 @@ struct Load<'a> {
 
 impl Load<'_> {
     /// Keeps one request in flight on each connection, and reads them in turn. It prints the count,
-    /// the rate, the 99th percentile of the latency in milliseconds, and the last answer's body.
+    /// the rate, the median and 99th percentile of the latency in milliseconds, and the last answer's body.
     fn run(&self, connections: usize, duration: Duration, count: usize) -> Result<()> {
         let (fixed, mut number) = (frame(self.request), u64::from(std::process::id()) << 32);
         let varies = fixed.contains("{n}");
@@ -99,9 +99,10 @@ impl Load<'_> {
         }
         let rate = latencies.len() as f64 / start.elapsed().as_secs_f64();
         latencies.sort();
-        let p99 = latencies[latencies.len() * 99 / 100].as_secs_f64() * 1000.0;
+        let [p50, p99] =
+            [50, 99].map(|share| latencies[latencies.len() * share / 100].as_secs_f64() * 1000.0);
         println!(
-            "{} {rate} {p99} {}",
+            "{} {rate} {p50} {p99} {}",
             latencies.len(),
             last.split_once("\r\n\r\n").unwrap_or_default().1
         );

@@ -20,7 +20,9 @@ GRANT = "grant_type=client_credentials&scope=read"
 @dataclass
 class Sample:
     rate: float
-    p99: float | None = None  # in milliseconds
+    p50: float | None = None  # in milliseconds
+    p99: float | None = None
+    cpu: float | None = None  # Envoy's, in microseconds for each request
 
 
 @contextlib.contextmanager
@@ -45,16 +47,16 @@ def running(command: list[str], core: int, **options: Any) -> Iterator["subproce
         process.wait()
 
 
-def post(path: str, form: str = GRANT, client: str = "app") -> str:
-    headers = f"host: bench\r\nauthorization: {basic(client, SECRET)}\r\ncontent-type: {FORM}"
-    return f"POST {path} HTTP/1.1\r\n{headers}\r\n\r\n{form}"
+def post(path: str, form: str = GRANT, client: str | None = "app") -> str:
+    login = f"authorization: {basic(client, SECRET)}\r\n" if client else ""
+    return f"POST {path} HTTP/1.1\r\nhost: bench\r\n{login}content-type: {FORM}\r\n\r\n{form}"
 
 
 @dataclass
 class Load:
     """Every answer must contain `expected`, and the last one must pass `check` as well."""
 
-    port: int
+    server: Any  # an Envoy, or a port
     request: str
     expected: str = '"scope":"read"'
     check: Callable[[dict[str, Any]], bool] = bool
@@ -62,18 +64,22 @@ class Load:
     connections: int = 32
 
     def command(self, seconds: float, count: int = UNLIMITED) -> list[str]:
-        numbers = map(str, [self.port, self.connections, seconds, count])
+        numbers = map(
+            str, [getattr(self.server, "port", self.server), self.connections, seconds, count]
+        )
         return [LOAD, "send", *numbers, self.expected, self.request, *filter(None, [self.refresh])]
 
     def __call__(self, seconds: float, count: int = UNLIMITED) -> Sample:
+        start = getattr(self.server, "cpu", 0)
         with on_core(LOAD_CORE):
             output = subprocess.check_output(self.command(seconds, count), text=True)
-        answers, rate, p99, body = output.split(" ", 3)
+        spent = getattr(self.server, "cpu", 0) - start
+        answers, rate, p50, p99, body = output.split(" ", 4)
         if count != UNLIMITED and int(answers) < count:
             raise RuntimeError(f"only {answers} of {count} requests were answered in time")
         if not self.check(json.loads(body)):
             raise RuntimeError(f"a wrong answer: {body}")
-        return Sample(float(rate), float(p99))
+        return Sample(float(rate), float(p50), float(p99), spent * 1e6 / int(answers) or None)
 
 
 def openssl_rsa(_seconds: float) -> Sample:

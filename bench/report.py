@@ -17,33 +17,49 @@ class Comparison:
     against: str
     baseline: str
     target: float | None = None
+    by_rate: bool = False  # where something other than Envoy's CPU time is the limit
 
     def ratios(self, results: Results) -> list[float]:
         """One from each round, so that the machine's drift cancels out."""
         rounds = zip(results[self.contestant], results[self.baseline], strict=True)
-        return sorted(ours.rate / theirs.rate for ours, theirs in rounds)
+        return sorted(
+            ours.rate / theirs.rate if self.by_rate else (theirs.cpu or 0) / (ours.cpu or 1)
+            for ours, theirs in rounds
+        )
 
 
 COMPARISONS = [
-    Comparison("Traffic on other paths", "other", "Envoy without the filter", "plain", 0.95),
-    Comparison("Issue HS256", "HS256", "a direct response", "direct", 0.65),
-    Comparison("Issue ES256", "ES256", "a direct response", "direct", 0.30),
-    Comparison("Issue EdDSA", "EdDSA", "a direct response", "direct", 0.30),
-    Comparison("Issue RS256", "RS256", "openssl speed rsa2048", "openssl", 0.45),
-    Comparison("Rewrite, reshaping only", "reshape", "plain proxying", "plain", 0.85),
-    Comparison("Rewrite, reshaping only", "reshape", "the Lua filter", "lua", 1.0),
-    Comparison("Rewrite, enforcing scope", "enforce", "plain proxying", "plain", 0.75),
+    Comparison("Other traffic, as rendered", "matched", "no filter", "plain", 0.98),
+    Comparison("Issue HS256", "HS256", "the floor filter", "HS256 floor", 0.80),
+    Comparison("Reshaping", "reshape", "the floor filter", "reshape floor", 0.85),
+    Comparison("RS256 with token.reuse", "token.reuse", "HS256 without", "HS256", 1.0),
+    Comparison(
+        "Rewrite with upstream.reuse", "upstream.reuse", "proxying to a fixed body", "plain", 1.1
+    ),
+    Comparison(
+        "Rewrite with upstream.reuse", "django reused", "proxying to Django", "django", 20, True
+    ),
     Comparison("A warm guard", "guard", "plain proxying", "unguarded", 0.75),
+    Comparison("Issue where headers are not held", "unheld", "held", "HS256", 0.80),
+    Comparison("Refresh on etcd", "etcd", "the first release", "etcd released", 1.5, True),
+    Comparison("Other traffic, with no matcher", "other", "no filter", "plain"),
+    Comparison("A warm guard, by introspection", "introspected", "plain proxying", "unguarded"),
     Comparison("jwt_authn with its cache", "jwt_authn", "plain proxying", "unguarded"),
-    Comparison("Issue with 10,000 clients", "many", "10 clients", "few", 0.95),
-    Comparison("Refresh, memory 98% full", "full", "nearly empty", "empty", 0.90),
-    Comparison("Other traffic in a password flood", "flooded", "no flood", "calm", 0.70),
-    Comparison("Refresh on etcd", "etcd", "memory", "empty"),
-    Comparison("Issue HS256", "HS256", "Authlib", "Authlib HS256"),
-    Comparison("Issue ES256", "ES256", "Authlib", "Authlib ES256"),
+    Comparison("Issue HS256", "HS256", "a direct response", "direct"),
+    Comparison("Issue ES256", "ES256", "HS256", "HS256"),
+    Comparison("Issue EdDSA", "EdDSA", "HS256", "HS256"),
+    Comparison("Issue RS256", "RS256", "openssl speed rsa2048", "openssl", by_rate=True),
+    Comparison("Issue HS256 to a federated client", "federated", "one with a secret", "HS256"),
+    Comparison("Issue HS256", "HS256", "Authlib", "Authlib HS256", by_rate=True),
     Comparison("Issue ES256, signed in Wasm", "ES256 in Wasm", "signed by Envoy", "ES256"),
     Comparison("Issue RS256, signed in Wasm", "RS256 in Wasm", "signed by Envoy", "RS256"),
+    Comparison("Issue with 10,000 clients", "many", "10 clients", "few"),
+    Comparison("Reshaping", "reshape", "the Lua filter", "lua"),
+    Comparison("Reshaping and enforcing scope", "enforce", "plain proxying", "plain"),
+    Comparison("Refresh, memory 98% full", "full", "nearly empty", "empty"),
+    Comparison("Other traffic in a password flood", "flooded", "no flood", "calm", by_rate=True),
 ]
+LATENCY = Comparison("Latency where headers are not held", "unheld alone", "held", "held alone")
 
 
 def markdown(head: list[str], rows: Iterable[Iterable[str]]) -> str:
@@ -51,52 +67,42 @@ def markdown(head: list[str], rows: Iterable[Iterable[str]]) -> str:
 
 
 def table(results: Results) -> str:
-    def rate(name: str) -> str:
-        return f"{statistics.median(sample.rate for sample in results[name]):,.0f}"
-
-    def p99(name: str) -> str:
-        latencies = [sample.p99 for sample in results[name] if sample.p99]
-        return f"{statistics.median(latencies):.1f}" if latencies else "-"
+    def median(name: str, figure: str) -> str:
+        values = [value for sample in results[name] if (value := getattr(sample, figure))]
+        return f"{statistics.median(values):,.0f}" if values else "-"
 
     def row(it: Comparison) -> list[str]:
-        ratios = it.ratios(results)
-        median = statistics.median(ratios)
-        digits = 0 if median > 5 else 2
-        ratio = f"**{median:.{digits}f}** ({ratios[0]:.{digits}f}-{ratios[-1]:.{digits}f})"
+        low, middle, high = statistics.quantiles(it.ratios(results))
+        digits = 0 if middle > 5 else 2
+        ratio = f"**{middle:.{digits}f}** ({low:.{digits}f}-{high:.{digits}f})"
         verdict = (
-            f"{it.target:.2f}, {'met' if median >= it.target else '**missed**'}"
-            if it.target
-            else ""
+            f"{it.target:g}, {'met' if middle >= it.target else '**missed**'}" if it.target else ""
         )
-        pair = it.contestant, it.baseline
-        return [
-            it.work,
-            it.against,
-            ratio,
-            verdict,
-            " / ".join(map(rate, pair)),
-            " / ".join(map(p99, pair)),
-        ]
+        figure, unit = ("rate", "a second") if it.by_rate else ("cpu", "µs")
+        pair = " / ".join(median(name, figure) for name in (it.contestant, it.baseline))
+        return [it.work, it.against, ratio, verdict, f"{pair} {unit}"]
 
-    head = ["Work", "Against", "Ratio (range)", "Target", "Requests a second", "p99, ms"]
-    return markdown(head, map(row, COMPARISONS))
+    shown = [it for it in COMPARISONS if {it.contestant, it.baseline} <= results.keys()]
+    return markdown(["Work", "Against", "Ratio (quartiles)", "Target", "Each"], map(row, shown))
+
+
+def added_latency(results: Results) -> tuple[str, str, str]:
+    rounds = zip(results[LATENCY.contestant], results[LATENCY.baseline], strict=True)
+    added = statistics.median((ours.p50 or 0) - (theirs.p50 or 0) for ours, theirs in rounds)
+    return "Latency added to a login where headers are not held", f"{added:.1f} ms", "2 ms at most"
 
 
 def chart(results: Results) -> str:
-    left, scale, shown = 370, 280, [it for it in COMPARISONS if it.target]
-    parts = [
-        f'<text x="{left}" y="18">Ratio to the baseline: median, range, and | the target</text>'
-    ]
+    left, scale, shown = 400, 200, [it for it in COMPARISONS if it.target]
+    parts = [f'<text x="{left}" y="18">Each median ratio, drawn against | its target</text>']
     for index, it in enumerate(shown):
-        ratios, y = it.ratios(results), 44 + 26 * index
-        median, target = statistics.median(ratios), it.target or 0
-        colour = "#7fb2e5" if median >= target else "#f0b36b"
-        low, high, mark = (left + scale * value for value in (ratios[0], ratios[-1], target))
+        median, y = statistics.median(it.ratios(results)), 44 + 26 * index
+        share = median / (it.target or 1)
+        colour = "#7fb2e5" if share >= 1 else "#f0b36b"
         parts += [
             f'<text x="{left - 10}" y="{y + 4}" text-anchor="end">{escape(it.work)} / {escape(it.against)}</text>',
-            f'<rect x="{left}" y="{y - 8}" width="{scale * median:.0f}" height="16" fill="{colour}"/>',
-            f'<path d="M{low:.0f} {y}H{high:.0f}" stroke="#555"/>',
-            f'<path d="M{mark:.0f} {y - 11}v22" stroke="#000" stroke-width="2"/>',
+            f'<rect x="{left}" y="{y - 8}" width="{scale * min(share, 1.7):.0f}" height="16" fill="{colour}"/>',
+            f'<path d="M{left + scale} {y - 11}v22" stroke="#000" stroke-width="2"/>',
             f'<text x="{left + 6}" y="{y + 4}">{median:.2f}</text>',
         ]
     size = f'width="760" height="{40 + 26 * len(shown)}"'

@@ -41,43 +41,85 @@ static_resources:
                 http_filters:
                   - name: tokenwright
                     typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm
-                      config:
-                        name: tokenwright
-                        failure_policy: FAIL_CLOSED
-                        allow_on_headers_stop_iteration: true
-                        vm_config:
-                          vm_id: tokenwright
-                          runtime: envoy.wasm.runtime.v8
-                          code:
-                            local: { filename: dist/tokenwright.wasm }
-                          environment_variables:
-                            host_env_keys: [SIGNING_KEY, BILLING_SECRET, ADA_PASSWORD]
-                        configuration:
-                          "@type": type.googleapis.com/google.protobuf.StringValue
-                          value: |
-                            {
-                              "issuer": "http://127.0.0.1:10000",
-                              "keys": [{"id": "demo", "algorithm": "ES256", "key": {"env": "SIGNING_KEY"}}],
-                              "response": {"expires_in": {"unit": "seconds"}},
-                              "token": {"lifetime": "15m", "audience": "demo-api"},
-                              "clients": [
-                                {"id": "billing", "secret": {"env": "BILLING_SECRET"}, "roles": ["read", "write"]}
-                              ],
-                              "users": [{"name": "ada", "password": {"env": "ADA_PASSWORD"}, "roles": ["read"]}],
-                              "endpoints": [
-                                {"path": "/oauth/token", "mode": "issue"},
-                                {"path": "/oauth/revoke", "mode": "revoke"},
-                                {"path": "/orders/token", "mode": "issue", "token": {"format": "opaque"}},
-                                {"path": "/orders/**", "mode": "guard", "require": [{"any_scope": ["read"]}],
-                                 "forward": {"token": "jwt", "headers": {"x-user": "sub"}}},
-                                {"path": "/.well-known/jwks.json", "mode": "jwks"},
-                                {"path": "/legacy/token", "mode": "rewrite",
-                                 "response": {"access_token": {"name": "accessToken"},
-                                              "expires_in": {"name": "expiresIn", "unit": "milliseconds"},
-                                              "drop": ["not-before-policy"]}}
-                              ]
-                            }
+                      "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+                      extension_config:
+                        name: composite
+                        typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.Composite }
+                      # Keeps other traffic out of the Wasm VM. `tokenwright render` makes it from the endpoints.
+                      xds_matcher:
+                        matcher_list:
+                          matchers:
+                            - predicate:
+                                or_matcher:
+                                  predicate:
+                                    - single_predicate:
+                                        input: &path { name: header, typed_config: { "@type": type.googleapis.com/envoy.type.matcher.v3.HttpRequestHeaderMatchInput, header_name: ":path" } }
+                                        value_match: { contains: .well-known, ignore_case: true }
+                                    - single_predicate:
+                                        input: *path
+                                        value_match: { contains: legacy, ignore_case: true }
+                                    - single_predicate:
+                                        input: *path
+                                        value_match: { contains: orders, ignore_case: true }
+                                    - single_predicate:
+                                        input: *path
+                                        value_match: { contains: revoke, ignore_case: true }
+                                    - single_predicate:
+                                        input: *path
+                                        value_match: { contains: token, ignore_case: true }
+                                    - not_matcher:
+                                        single_predicate:
+                                          input: *path
+                                          value_match: { safe_regex: { google_re2: {}, regex: '[!-$&->@-~]*(\?\C*)?' } }
+                                    - single_predicate:
+                                        input: { name: header, typed_config: { "@type": type.googleapis.com/envoy.type.matcher.v3.HttpRequestHeaderMatchInput, header_name: "x-envoy-original-url" } }
+                                        value_match: { contains: / }
+                              on_match:
+                                action:
+                                  name: run
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.filters.http.composite.v3.ExecuteFilterAction
+                                    typed_config:
+                                      name: tokenwright
+                                      typed_config:
+                                        "@type": type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm
+                                        config:
+                                          name: tokenwright
+                                          root_id: "matched: .well-known legacy orders revoke token"
+                                          failure_policy: FAIL_CLOSED
+                                          allow_on_headers_stop_iteration: true
+                                          vm_config:
+                                            vm_id: tokenwright
+                                            runtime: envoy.wasm.runtime.v8
+                                            code:
+                                              local: { filename: dist/tokenwright.wasm }
+                                            environment_variables:
+                                              host_env_keys: [SIGNING_KEY, BILLING_SECRET, ADA_PASSWORD]
+                                          configuration:
+                                            "@type": type.googleapis.com/google.protobuf.StringValue
+                                            value: |
+                                              {
+                                                "issuer": "http://127.0.0.1:10000",
+                                                "keys": [{"id": "demo", "algorithm": "ES256", "key": {"env": "SIGNING_KEY"}}],
+                                                "response": {"expires_in": {"unit": "seconds"}},
+                                                "token": {"lifetime": "15m", "audience": "demo-api"},
+                                                "clients": [
+                                                  {"id": "billing", "secret": {"env": "BILLING_SECRET"}, "roles": ["read", "write"]}
+                                                ],
+                                                "users": [{"name": "ada", "password": {"env": "ADA_PASSWORD"}, "roles": ["read"]}],
+                                                "endpoints": [
+                                                  {"path": "/oauth/token", "mode": "issue"},
+                                                  {"path": "/oauth/revoke", "mode": "revoke"},
+                                                  {"path": "/orders/token", "mode": "issue", "token": {"format": "opaque"}},
+                                                  {"path": "/orders/**", "mode": "guard", "require": [{"any_scope": ["read"]}],
+                                                   "forward": {"token": "jwt", "headers": {"x-user": "sub"}}},
+                                                  {"path": "/.well-known/jwks.json", "mode": "jwks"},
+                                                  {"path": "/legacy/token", "mode": "rewrite",
+                                                   "response": {"access_token": {"name": "accessToken"},
+                                                                "expires_in": {"name": "expiresIn", "unit": "milliseconds"},
+                                                                "drop": ["not-before-policy"]}}
+                                                ]
+                                              }
                   - name: envoy.filters.http.jwt_authn
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.jwt_authn.v3.JwtAuthentication

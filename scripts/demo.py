@@ -138,7 +138,9 @@ def write_envoy_config(in_compose: bool) -> Any:
 
 def configuration_in(listeners: Any) -> Any:
     manager = listeners[0]["filter_chains"][0]["filters"][0]["typed_config"]
-    return manager["http_filters"][0]["typed_config"]["config"]["configuration"]
+    [rule] = manager["http_filters"][0]["typed_config"]["xds_matcher"]["matcher_list"]["matchers"]
+    wasm = rule["on_match"]["action"]["typed_config"]["typed_config"]
+    return wasm["typed_config"]["config"]["configuration"]
 
 
 def publish(listeners: Any) -> None:

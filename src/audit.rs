@@ -40,6 +40,7 @@ pub struct Caller {
     scope: Option<String>,
     reused_token: bool,
     proof: Option<Proof>,
+    is_repeat: bool,
 }
 
 impl Outcome<'_> {
@@ -85,6 +86,7 @@ impl Caller {
             scope: request.get("scope").map(Into::into),
             reused_token: false,
             proof: None,
+            is_repeat: false,
         }
     }
 
@@ -95,6 +97,10 @@ impl Caller {
 
     pub fn is_exchanging(&self) -> bool {
         self.grant.as_deref() == Some(grant::TOKEN_EXCHANGE)
+    }
+
+    pub fn got_a_kept_token(&mut self, is_repeat: bool) {
+        self.is_repeat = is_repeat;
     }
 
     pub fn proved(&mut self, client: String, by: Proof) {
@@ -140,6 +146,9 @@ impl Caller {
         let mut record = object_of(&fields);
         if let Some(proof) = self.proof {
             record.string("client_auth", proof.name());
+        }
+        if self.is_repeat {
+            record.raw_value("reused", "true");
         }
         if self.reused_token {
             record.raw_value("refresh_reuse", "true");

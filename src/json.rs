@@ -6,7 +6,7 @@ use serde::{
     Deserialize, Deserializer, Serialize,
     de::{MapAccess, Visitor},
 };
-use serde_json::value::RawValue;
+use serde_json::{Map, Value, value::RawValue};
 
 /// The deepest nesting accepted in a request, a response or the configuration.
 pub const MAX_DEPTH: usize = 32;
@@ -31,6 +31,15 @@ pub fn members(text: &str) -> Option<Vec<Member<'_>>> {
 pub fn items(text: &str) -> Option<Vec<&str>> {
     let items: Vec<&RawValue> = serde_json::from_str(text).ok()?;
     Some(items.into_iter().map(RawValue::get).collect())
+}
+
+/// `collect` would sort them first, and each use of it costs the module 4 KB.
+pub fn map_of<N: Into<String>, V: Into<Value>>(
+    members: impl IntoIterator<Item = (N, V)>,
+) -> Map<String, Value> {
+    let mut map = Map::new();
+    map.extend(members.into_iter().map(|(name, value)| (name.into(), value.into())));
+    map
 }
 
 pub fn is_valid(text: &str) -> bool {

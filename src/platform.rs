@@ -63,6 +63,8 @@ pub enum Incident {
     Proved { client: String, by: Proof },
     /// The request was refused for the wrong guesses before it.
     TooManyGuesses,
+    /// The request could have had a kept token, and did or did not.
+    Reuse { is_hit: bool },
 }
 
 /// How a client proves itself.

@@ -275,7 +275,9 @@ impl<T: Read> Read for BTreeMap<String, T> {
             "" => refuse(at, report, "a name is blank; give it one"),
             _ => T::read(value, &at.key(&name), report).map(|value| (name, value)),
         };
-        Some(members.into_iter().filter_map(read).collect())
+        let mut map = Self::new();
+        map.extend(members.into_iter().filter_map(read));
+        Some(map)
     }
 
     fn schema() -> Value {

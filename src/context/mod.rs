@@ -12,6 +12,7 @@ use crate::{
     keys::Key,
     principal::{Client, Guessing, Users},
     request::Request,
+    response::KeptReplies,
     store::{Session, Store},
     time::Timestamp,
     token::{Issuer, Presented},
@@ -35,6 +36,8 @@ pub struct Setup {
     pub(crate) guessing: Option<Guessing>,
     /// The authentic tokens that guards have been shown.
     pub(crate) passes: Cache<Rc<Pass>>,
+    /// For `token.reuse` and `upstream.reuse`.
+    pub(crate) kept: KeptReplies,
     /// What etcd has said of their families.
     pub(crate) families: Cache<Rc<Belief<bool>>>,
 }

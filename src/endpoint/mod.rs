@@ -11,7 +11,7 @@ use std::rc::Rc;
 pub use crate::request::grant;
 pub use guard::{ForwardToken, Guard, Part, Rule};
 pub(crate) use guard::{Pass, is_same_header};
-pub use routes::{Pattern, Routes};
+pub use routes::{MATCHED, Pattern, Routes};
 pub use tokens::{Format, RefreshSettings, TokenSettings};
 pub use upstream::{OnExcessScope, RequestFormat, Rewrite, Source, UpstreamUnit};
 

@@ -7,6 +7,9 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use super::{Endpoint, Mode, spelling};
 use crate::{Error, digest::digest};
 
+/// Starts a plugin's `root_id` that lists the words which the matcher before it looks for.
+pub const MATCHED: &str = "matched:";
+
 pub struct Routes(Vec<(Pattern, Rc<Endpoint>)>);
 
 #[derive(Clone, PartialEq, Eq)]
@@ -55,6 +58,14 @@ impl Routes {
         let mut own = self.0.iter().filter(|(_, own)| own.index == endpoint.index);
         own.any(|(pattern, _)| {
             pattern.fit_host(&authority.to_ascii_lowercase()).is_some_and(|(is_exact, ..)| is_exact)
+        })
+    }
+
+    /// Each endpoint with the literal segments of its path. A path in plain ASCII and without `%` can
+    /// be that endpoint's only if it holds them all, in some letter case.
+    pub fn literals(&self) -> impl Iterator<Item = (&Endpoint, Vec<&str>)> {
+        self.0.iter().map(|(pattern, it)| {
+            (&**it, pattern.segments.iter().flatten().map(String::as_str).collect())
         })
     }
 
@@ -142,9 +153,9 @@ impl Pattern {
             _ => Ok(Some(spelling::fold(text.as_bytes()))),
         };
         let segments = path.split('/').filter(|text| !text.is_empty()).map(segment);
-        let hosts = hosts.iter().map(|host| host.trim_end_matches('.').to_ascii_lowercase());
-        let (segments, hosts): (Vec<_>, BTreeSet<_>) =
-            (segments.collect::<Result<_, _>>()?, hosts.collect());
+        let names = hosts.iter().map(|host| host.trim_end_matches('.').to_ascii_lowercase());
+        let (segments, mut hosts) = (segments.collect::<Result<Vec<_>, _>>()?, BTreeSet::new());
+        hosts.extend(names);
         let path = segments.iter().map(|segment| format!("/{}", segment.as_deref().unwrap_or("*")));
         let name: String = path.chain(hosts.iter().map(|host| format!(" {host}"))).collect();
         let id = BASE64_URL_SAFE_NO_PAD.encode(&digest(name.as_bytes())[..9]);

@@ -24,6 +24,8 @@ pub struct TokenSettings {
     pub typ: JwtType,
     /// The audiences that a request may ask for.
     pub resources: Option<Vec<String>>,
+    /// In milliseconds.
+    pub reuse: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -16,6 +16,8 @@ pub struct Rewrite {
     pub(crate) accepts_scope: bool,
     /// The endpoint lists a grant that may authenticate in a way of its own.
     pub(crate) offers_extension: bool,
+    /// In milliseconds.
+    pub(crate) reuse: Option<u64>,
     pub max_body: usize,
     pub body_timeout: u64,
 }

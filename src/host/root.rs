@@ -8,8 +8,18 @@ use proxy_wasm::{
     types::ContextType,
 };
 
-use super::{proxy::Proxy, stream::Stream, task, worker::Worker};
-use crate::{Config, Platform, digest::digest, keys::Key};
+use super::{
+    proxy::{self, Proxy},
+    stream::Stream,
+    task,
+    worker::Worker,
+};
+use crate::{
+    Config, Platform,
+    digest::digest,
+    endpoint::{MATCHED, Part},
+    keys::Key,
+};
 
 #[derive(Default)]
 pub struct Root {
@@ -34,6 +44,12 @@ impl RootContext for Root {
             error!("tokenwright: configuration refused: {problem}");
         }
         let Some(config) = config else { return false };
+        if let Some(path) = out_of_reach(&config) {
+            error!(
+                "tokenwright: configuration refused: the matcher before the filter would keep {path} from it; render the configuration again"
+            );
+            return false;
+        }
         let warnings = report.warnings.iter().map(|problem| (Level::Warn, problem.to_string()));
         let notes: Vec<_> =
             warnings.chain(config.keys.iter().filter_map(|key| offload(key))).collect();
@@ -59,6 +75,16 @@ impl RootContext for Root {
     fn create_http_context(&self, id: u32) -> Option<Box<dyn HttpContext>> {
         Some(Box::new(Stream::new(id, self.worker.clone())))
     }
+}
+
+/// The path of an endpoint that was added by hand after the matcher was made.
+fn out_of_reach(config: &Config) -> Option<&str> {
+    let root_id = String::from_utf8(proxy::property(&["plugin_root_id"])?).ok()?;
+    let words = root_id.strip_prefix(MATCHED)?.split_whitespace();
+    let is_reached = |literal: &&str| words.clone().any(|word| literal.contains(word));
+    let mut served =
+        config.routes.literals().filter(|(it, _)| it.guard.is_none() || config.part != Part::Rest);
+    served.find(|(_, literals)| !literals.iter().any(is_reached)).map(|(it, _)| it.path.as_str())
 }
 
 /// Hands a key's work to the proxy if it can do it, and says how that went.

@@ -39,8 +39,8 @@ pub struct Worker {
     pub faults: Faults,
     pub holding: Holding,
     pub redirects: Redirects,
-    /// By the index of their endpoint.
-    counters: BTreeMap<usize, Counters>,
+    /// By the index of their endpoint. A configuration that loads has lost none.
+    counters: Vec<Counters>,
     /// By the id of their stream.
     waiters: RefCell<BTreeMap<u32, Weak<dyn Waiter>>>,
     /// The timer's period in milliseconds. It runs only while something waits.
@@ -52,11 +52,8 @@ pub struct Worker {
 impl Worker {
     pub fn start(config: Config) -> Rc<Self> {
         let config = Rc::new(config);
-        let counters = config
-            .routes
-            .endpoints()
-            .map(|endpoint| (endpoint.index, Counters::define(&config, endpoint)))
-            .collect();
+        let counters =
+            config.routes.endpoints().map(|endpoint| Counters::define(&config, endpoint)).collect();
         let own = Rc::clone(&config);
         let upkeep = Task::new(async move {
             if let Some(store) = &own.store {
@@ -121,7 +118,7 @@ impl Worker {
     }
 
     pub fn count(&self, endpoint: usize, event: &str) {
-        if let Some(counters) = self.counters.get(&endpoint) {
+        if let Some(counters) = self.counters.get(endpoint) {
             counters.add(event);
         }
     }

@@ -86,12 +86,13 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         return Err(Error::invalid_request("the subject token has been exchanged too often"));
     }
     // RFC 8693 §4.1.
-    let act = [("sub", id.as_str().into())].into_iter().chain(earlier_actors.map(|it| ("act", it)));
+    let act =
+        [("sub", Value::from(id.as_str()))].into_iter().chain(earlier_actors.map(|it| ("act", it)));
     let mut mint = Mint {
         context,
         client,
         subject,
-        exchanged: vec![("act", Value::from_iter(act)), (VIA_CLAIM, via.into())],
+        exchanged: vec![("act", crate::json::map_of(act).into()), (VIA_CLAIM, via.into())],
         settings: &TokenSettings { lifetime, ..settings.token.clone() },
         origin: None,
         target: target::requested(request, &settings.token)?,

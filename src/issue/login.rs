@@ -104,5 +104,12 @@ async fn start(
         now: context.platform.now(),
     };
     mint.start_family().await?;
-    mint.reply(scope.clone(), scope, 0)
+    match settings
+        .token
+        .reuse
+        .filter(|_| !has_user && mint.family.is_none() && mint.refresh.is_none())
+    {
+        Some(window) => mint.reply_again(scope, window),
+        None => mint.reply(scope.clone(), scope, 0),
+    }
 }

@@ -5,6 +5,7 @@ mod login;
 mod mint;
 mod origin;
 mod refresh;
+mod reuse;
 mod rotation;
 mod target;
 

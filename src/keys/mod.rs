@@ -120,7 +120,7 @@ pub fn jwks(keys: &[Rc<Key>]) -> Vec<u8> {
             ("alg", key.algorithm.name().into()),
             ("use", "sig".into()),
         ]);
-        Some(serde_json::Value::from_iter(members))
+        Some(crate::json::map_of(members))
     };
     json!({"keys": keys.iter().filter_map(jwk).collect::<Vec<_>>()}).to_string().into_bytes()
 }

@@ -1,6 +1,6 @@
 //! Token introspection (RFC 7662).
 
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::Presented;
 use crate::{
@@ -58,5 +58,5 @@ fn describe(opened: &Opened, issuer: &str) -> Value {
     let shown = members.chain(own).filter(|(name, value)| {
         !value.is_null() && *name != "tw_family" && !OWN_CLAIMS.contains(name)
     });
-    shown.map(|(name, value)| (name.to_owned(), value)).collect::<Map<_, _>>().into()
+    crate::json::map_of(shown).into()
 }

@@ -59,6 +59,7 @@ impl Headers {
 pub struct Head {
     /// `:path` up to its query.
     pub path: Vec<u8>,
+    pub(super) authority: Vec<u8>,
     /// The URL's OAuth2 parameters. Empty without `allow_query`.
     pub query: Parameters,
     /// The URL's other parameters; `None` if it has no query at all.
@@ -127,6 +128,7 @@ impl Head {
         }
         Ok(Self {
             path,
+            authority: headers.get(":authority").unwrap_or_default().into(),
             query,
             unrelated_query,
             length,

@@ -19,6 +19,8 @@ pub struct Request {
     /// The body's parameters, and those of the URL that mean something to OAuth2.
     pub parameters: Parameters,
     pub basic: Option<Basic>,
+    /// Its authority and path, with a space between.
+    pub(crate) place: Vec<u8>,
     /// Further readings of the secret.
     partly_escaped: Vec<String>,
     /// What the URL gives as `resource` or `audience`.
@@ -72,6 +74,7 @@ impl Request {
             partly_escaped: written.map(parameters::partly_escaped).unwrap_or_default(),
             targets_in_url: targets_in_url.map(Cow::into_owned).collect(),
             basic: head.basic.clone(),
+            place: [&head.authority[..], b" ", &head.path].concat(),
             parameters,
         }
     }

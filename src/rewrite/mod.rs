@@ -5,11 +5,13 @@ mod fields;
 mod forward;
 mod passing;
 mod reshape;
+mod reuse;
 mod values;
 
 pub use body::Encoding;
 pub use forward::{Edit, Expectation, Forward};
 pub use passing::{Verdict, is_foreign};
+pub use reuse::Repeatable;
 
 use crate::Error;
 pub use crate::endpoint::{OnExcessScope, RequestFormat, Rewrite, Source, UpstreamUnit};

@@ -62,7 +62,7 @@ impl Rewrite {
     }
 
     /// A field from its configured place, or else from its usual one. Neither copy stays behind.
-    fn take<'a>(
+    pub(super) fn take<'a>(
         &self,
         object: &mut Container<'a>,
         field: Field,

@@ -21,6 +21,7 @@ mod paths;
 mod proofs;
 mod properties;
 mod refresh;
+mod reuse;
 mod scope_policy;
 mod server_cases;
 mod spellings;

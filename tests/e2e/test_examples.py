@@ -10,7 +10,17 @@ import sys
 import pytest
 import yaml
 
-from harness import ROOT, SECRET, Envoy, eventually, free_port, issuing, pem
+from harness import (
+    ROOT,
+    SECRET,
+    Envoy,
+    eventually,
+    free_port,
+    issuing,
+    pem,
+    plugin_in,
+    rendered_filter,
+)
 from harness.screen import Screen
 
 
@@ -19,7 +29,7 @@ def test_the_filter_in_the_istio_example_runs(host):
         "configPatches"
     ]
     assert patch["match"]["context"] == "SIDECAR_INBOUND"
-    plugin = patch["patch"]["value"]["typed_config"]["value"]["config"]
+    plugin = plugin_in(patch)
     plugin["vm_config"]["code"]["local"]["filename"] = "dist/tokenwright.wasm"
     plugin["allow_on_headers_stop_iteration"] &= host.holds
     env = {"SIGNING_KEY": pem("ES256"), "BILLING_SECRET": SECRET}
@@ -29,6 +39,23 @@ def test_the_filter_in_the_istio_example_runs(host):
             "/realms/shop/protocol/openid-connect/token", "read", client="billing"
         )
         assert rewritten.json["accessToken"] == "tok-1"
+
+
+@pytest.mark.parametrize("name", ["envoy.yaml", "fleet.yaml", "istio-envoyfilter.yaml"])
+def test_each_examples_matcher_is_the_one_that_render_makes(name):
+    def predicates(node):
+        return (
+            json.dumps(node, sort_keys=True)
+            .split('"predicate": {"or_matcher": ')[1]
+            .split("]")[0:2]
+        )
+
+    example = yaml.safe_load((ROOT / "envoy" / name).read_text())
+    made = rendered_filter(json.loads(plugin_in(example)["configuration"]["value"]))
+    assert (plugin_in(example)["root_id"], predicates(example)) == (
+        plugin_in(made)["root_id"],
+        predicates(made),
+    )
 
 
 def test_a_bad_configuration_is_refused_with_its_path_and_mend():

@@ -72,6 +72,7 @@ pub fn token_rows(token: &TokenSettings) -> Vec<Row> {
     rows.extend(
         token.resources.as_ref().map(|resources| row("/token/resources", json!(resources))),
     );
+    rows.extend(token.reuse.map(|millis| row("/token/reuse", lifetime(Lifetime::Millis(millis)))));
     if let Some(refresh) = token.refresh {
         rows.extend([
             row("/token/refresh/lifetime", lifetime(refresh.lifetime)),

@@ -13,7 +13,7 @@ pub use self::{guard::*, principals::*, trust::*};
 use super::{
     Report,
     read::{self, At, Read, section},
-    values::{KeySecret, MINUTE, Millis, OneOrMany, Secret, Separator, Switch, UpTo, Word},
+    values::{DAY, KeySecret, MINUTE, Millis, OneOrMany, Secret, Separator, Switch, UpTo, Word},
 };
 use crate::{
     endpoint::Format,
@@ -25,6 +25,7 @@ use crate::{
 };
 
 type BodySize = UpTo<{ 16 * 1024 * 1024 }>;
+type Reuse = Millis<0, DAY>;
 type Wait = Millis<1, { 10 * MINUTE }>;
 
 section! {
@@ -156,6 +157,8 @@ section! {
         ignore_username_case: bool,
         /// With false, it is never sent a scope. Default: true.
         accepts_scope: bool,
+        /// For how long a repeated client_credentials request gets its last token, without a call. Default: 0s, for never.
+        reuse: Reuse,
         /// The largest response, in bytes after inflation. Default: 262144.
         max_body: BodySize,
         /// How long a response's body may take to follow its headers. Default: 10s.
@@ -279,6 +282,8 @@ section! {
         claims: BTreeMap<String, Value>,
         /// Turns refresh tokens on, or with false off.
         refresh: Switch<Refresh>,
+        /// For how long a repeated client_credentials request gets the same token. Default: 0s, for never.
+        reuse: Reuse,
     }
 }
 

@@ -172,6 +172,7 @@ impl<'a> Resolver<'a> {
                 self.warn_of_departures(&stack, &settings.response);
                 if mode_name == ModeName::Issue {
                     self.warn_of_endless_jwts(&stack, &settings.token);
+                    self.warn_of_idle_reuse(&stack, &settings.token);
                 }
             }
             settings

@@ -3,13 +3,14 @@
 use super::Resolver;
 use crate::{
     config::{
-        file,
+        file::{self, StoreType},
         read::At,
         report::suggest,
         values::{DAY, MINUTE, OneOrMany},
     },
     endpoint::Settings,
     issue::{Audience, Format, RESERVED_CLAIMS, RefreshSettings, TokenSettings},
+    json,
     scope::Policy,
     time::Lifetime,
     token::OWN_CLAIMS,
@@ -90,6 +91,19 @@ impl<'a> Resolver<'a> {
         Settings { response: self.shape(stack), scope, token: self.token(stack) }
     }
 
+    pub fn warn_of_idle_reuse(&mut self, stack: Stack, token: &TokenSettings) {
+        let source = stack.iter().find(|layer| layer.token.is_some_and(|it| it.reuse.is_some()));
+        let has_family = token.refresh_for(false).is_some()
+            || token.format == Format::Opaque && self.store_type() != StoreType::None;
+        if let Some(layer) = source.filter(|_| token.reuse.is_some() && has_family) {
+            self.warn_once(
+                "reuse",
+                format!("{}token.reuse", layer.prefix),
+                "this has no effect on opaque tokens, or where clients get refresh tokens",
+            );
+        }
+    }
+
     pub fn warn_of_endless_jwts(&mut self, stack: Stack, token: &TokenSettings) {
         let source = stack.iter().find(|layer| layer.token.is_some_and(|it| it.lifetime.is_some()));
         if let (Some(layer), Format::Jwt, Lifetime::Never) = (source, token.format, token.lifetime)
@@ -119,12 +133,16 @@ impl<'a> Resolver<'a> {
                 Some(OneOrMany::Many(many)) => Audience::Many(many.clone()),
                 None => Audience::One(self.file.issuer.clone().unwrap_or_default()),
             },
+            reuse: tokens()
+                .find_map(|token| token.reuse)
+                .map(|it| it.0)
+                .filter(|millis| *millis > 0),
             typ: tokens().find_map(|token| token.typ).unwrap_or_default(),
             resources: tokens()
                 .find_map(|token| token.resources.as_ref())
                 .map(|it| it.as_slice().to_vec()),
             key: self.keys.iter().find(|key| key_id.is_none_or(|id| key.id == *id)).cloned(),
-            claims: claims.map(|(name, value)| (name.clone(), value.clone())).collect(),
+            claims: json::map_of(claims.map(|(name, value)| (name, value.clone()))),
         }
     }
 

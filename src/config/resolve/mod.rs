@@ -25,6 +25,7 @@ use super::{
 use crate::{
     cache::Cache,
     keys::{Key, any_base64},
+    response::KeptReplies,
     trust::TrustedIssuer,
 };
 
@@ -64,6 +65,7 @@ pub fn resolve<'a>(file: &'a File, environment: Environment<'a>, report: &'a mut
         listener_validates: file.listener_validates.unwrap_or(false),
         part: file.part.unwrap_or_default(),
         passes: Cache::new(16 << 20),
+        kept: KeptReplies::new(),
         families: Cache::new(2 << 20),
     }
 }

@@ -109,7 +109,7 @@ impl Resolver<'_> {
     }
 
     fn check_collisions(&mut self, mut names: Vec<(&str, usize, String)>) {
-        names.sort();
+        names.sort_unstable();
         for pair in names.windows(2) {
             if let [(name, _, nearer), (other, _, farther)] = pair
                 && name == other

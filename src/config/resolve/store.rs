@@ -48,7 +48,7 @@ impl Resolver<'_> {
         }
     }
 
-    fn store_type(&self) -> StoreType {
+    pub fn store_type(&self) -> StoreType {
         self.file.store.as_ref().and_then(|store| store.kind).unwrap_or(StoreType::Memory)
     }
 

@@ -52,6 +52,7 @@ impl Resolver<'_> {
             accepts_scope: upstream.accepts_scope.unwrap_or(true),
             offers_extension: (endpoint.grants.iter().flat_map(|grants| grants.as_slice()))
                 .any(|name| grant::is_extension(&name.0)),
+            reuse: upstream.reuse.map(|it| it.0).filter(|millis| *millis > 0),
             max_body: upstream.max_body.map_or(256 * 1024, |size| size.0 as usize),
             body_timeout: upstream.body_timeout.map_or(BODY_TIMEOUT, |wait| wait.0),
         }

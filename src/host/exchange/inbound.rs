@@ -10,8 +10,10 @@ use crate::{
     audit::Caller,
     endpoint::Mode,
     error::{Code, Error},
+    platform::Incident,
     request::{self, Head, Headers, Parameters, Request},
-    rewrite::{Forward, Rewrite},
+    response::Reply,
+    rewrite::{Forward, Repeatable, Rewrite},
     time::Timestamp,
 };
 
@@ -39,6 +41,8 @@ pub struct Reading {
     pub awaits_continue: bool,
     /// With `hold_headers: false`, on a host that holds them all the same.
     lets_headers_go: bool,
+    /// See [`Rewrite::reuse_headers`].
+    reuse_headers: Option<Vec<u8>>,
 }
 
 impl Inbound {
@@ -72,8 +76,11 @@ impl Step<'_> {
             Ok(head) => head,
             Err(error) => return self.refuse(error),
         };
+        let reuse_headers = self.rewrite().and_then(|it| it.reuse_headers(&headers));
         if !has_body {
-            return self.without_body(&head, requested).unwrap_or_else(|error| self.refuse(error));
+            return self
+                .without_body(&head, requested, reuse_headers.as_deref())
+                .unwrap_or_else(|error| self.refuse(error));
         }
         let arrival = Arrival::new(&headers);
         // What an earlier filter has kept may include trailers, which would go on with the headers.
@@ -84,6 +91,7 @@ impl Step<'_> {
             wait: self.holding.wait_for_request(),
             arrival,
             lets_headers_go,
+            reuse_headers,
             body: Body::new(Side::Request, head.length, headers.get("trailer").is_some()),
             awaits_continue: headers.get("expect").is_some(),
             head,
@@ -192,12 +200,20 @@ impl Step<'_> {
         self.out.push(Order::Resume(Side::Request));
     }
 
-    fn without_body(&mut self, head: &Head, requested: Requested) -> Result<(State, Flow), Error> {
+    fn without_body(
+        &mut self,
+        head: &Head,
+        requested: Requested,
+        reuse_headers: Option<&[u8]>,
+    ) -> Result<(State, Flow), Error> {
         let Some(rewrite) = self.rewrite() else {
             let request = self.request(Request::read(head, &[])?, requested);
             return self.serve(request);
         };
-        let (forward, sent) = self.check(rewrite, head, &[], requested)?;
+        let (forward, sent) = self.check(rewrite, head, &[], requested, reuse_headers)?;
+        if let Some(reply) = self.kept(&sent) {
+            return Ok((self.answer(Ok(reply)), Flow::Pause));
+        }
         self.edit_headers(rewrite, head, &forward, forward.parameters.as_ref());
         Ok(self.sent(sent))
     }
@@ -223,6 +239,7 @@ impl Step<'_> {
             return self.serve(request).map(Some);
         };
         if piece == Piece::Trailers && wait.is_resuming() {
+            reading.reuse_headers = None;
             let (State(_, awaited), _) = self.forward(rewrite, reading)?;
             return Ok(Some((State(Inbound::Open, awaited), self.resume_again(Side::Request))));
         }
@@ -259,8 +276,13 @@ impl Step<'_> {
         rewrite: &Rewrite,
         reading: &mut Reading,
     ) -> Result<(State, Flow), Error> {
-        let Reading { head, requested, wait, body, .. } = reading;
-        let (forward, sent) = self.check(rewrite, head, &body.bytes, requested.clone())?;
+        let Reading { head, requested, wait, body, reuse_headers, .. } = reading;
+        let (forward, sent) =
+            self.check(rewrite, head, &body.bytes, requested.clone(), reuse_headers.as_deref())?;
+        if let Some(reply) = self.kept(&sent) {
+            body.clear(&mut self.out);
+            return Ok((self.answer(Ok(reply)), Flow::Pause));
+        }
         let checked = (forward.parameters.as_ref())
             .map_or_else(|| body.bytes.clone(), |it| rewrite.request_body(head, it));
         if !checked.is_empty() && !body.is_writable() {
@@ -289,7 +311,10 @@ impl Step<'_> {
         head: &Head,
         body: &[u8],
         scope: Requested,
+        reuse_headers: Option<&[u8]>,
     ) -> Result<(Forward, Sent), Error> {
+        // After a redirect, the body is no longer all that the client said.
+        let reuse_headers = reuse_headers.filter(|_| matches!(scope, Requested::AsInRequest));
         let (request, is_readable) = match Request::read(head, body) {
             // The upstream may well read it, and there is no policy to get around.
             Err(_) if !rewrite.enforce_scope => (Request::of_head(head), false),
@@ -299,6 +324,8 @@ impl Step<'_> {
         let mut forward = rewrite.check(self.config, self.endpoint, head, &request, self.view)?;
         forward.parameters.take_if(|_| !is_readable);
         let sent = Sent {
+            repeatable: reuse_headers
+                .and_then(|it| Repeatable::of(self.config, it, body, &request, self.view)),
             expectation: mem::take(&mut forward.expectation),
             requested: match (&forward.parameters, request.get("scope")) {
                 (None, _) => Requested::AsInRequest,
@@ -331,7 +358,16 @@ impl Step<'_> {
         self.out.edit(Side::Request, edits);
     }
 
+    fn kept(&mut self, sent: &Sent) -> Option<Reply> {
+        let reply = sent.repeatable?.kept(self.config)?;
+        self.note(Incident::Reuse { is_hit: true });
+        Some(reply)
+    }
+
     fn sent(&mut self, sent: Sent) -> (State, Flow) {
+        if sent.repeatable.is_some() {
+            self.note(Incident::Reuse { is_hit: false });
+        }
         self.audit_in_advance();
         (State(Inbound::Sent, Outbound::Awaited(sent)), Flow::Continue)
     }

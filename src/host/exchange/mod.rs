@@ -26,7 +26,7 @@ use crate::{
     Config, Error,
     audit::{Caller, Outcome},
     endpoint::{Endpoint, Mode},
-    rewrite::{Expectation, Rewrite},
+    rewrite::{Expectation, Repeatable, Rewrite},
 };
 
 pub struct Exchange {
@@ -50,6 +50,7 @@ struct Sent {
     /// The `scope` as the client sent it, if the filter has changed it since.
     requested: Requested,
     lets_pass: Passes,
+    repeatable: Option<Repeatable>,
 }
 
 /// Which successes reach the client though they are no token responses.

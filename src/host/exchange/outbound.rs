@@ -254,7 +254,14 @@ impl Step<'_> {
                 let (next, flow) = self.go_on(Outbound::Passing, wait, piece);
                 return (State(inbound, next), flow);
             }
-            Ok(Verdict::Reply(reply)) => Ok(reply),
+            Ok(Verdict::Reply(reply)) => {
+                if let Some((rewrite, request)) = self.rewrite().zip(sent.repeatable) {
+                    let (asked, answered) =
+                        ((request, &sent.expectation), (&*headers, &*body.bytes));
+                    rewrite.keep(self.config, self.endpoint, asked, answered, &reply, self.view);
+                }
+                Ok(reply)
+            }
             Err(error) => Err(error),
         };
         let (next, flow) = match self.conclude(result) {

@@ -19,18 +19,32 @@ const UNCONFIRMED: &str = "rotation_unconfirmed";
 const MILLISECONDS: &str = "unit_milliseconds";
 const SECONDS: &str = "unit_seconds";
 const EXCHANGED: &str = "exchanged";
+const HIT: &str = "reuse_hit";
+const MISS: &str = "reuse_miss";
 const GUESSING: &str = "too_many_guesses";
 
 /// What an endpoint counts, apart from its refusals. `limits_guessing` is the configuration's.
 pub fn counter_events(endpoint: &Endpoint, limits_guessing: bool) -> Vec<&'static str> {
     let mut events = match endpoint.mode {
         Mode::Serve(Service::Issue) => {
-            vec!["issued", NARROWED, MILLISECONDS, SECONDS, STORE_ERROR, REUSE, UNCONFIRMED]
+            vec![
+                "issued",
+                HIT,
+                MISS,
+                NARROWED,
+                MILLISECONDS,
+                SECONDS,
+                STORE_ERROR,
+                REUSE,
+                UNCONFIRMED,
+            ]
         }
         Mode::Serve(Service::Introspect) => vec!["introspected", STORE_ERROR],
         Mode::Serve(Service::Revoke) => vec!["revoked", STORE_ERROR],
         Mode::Rewrite(_) => {
             return vec![
+                HIT,
+                MISS,
                 "rewritten",
                 NARROWED,
                 MILLISECONDS,
@@ -99,6 +113,10 @@ impl Step<'_> {
             Incident::Proved { client, by } => {
                 self.caller.proved(client, by);
                 return self.out.push(Order::Count(self.endpoint.index, proof_event(by)));
+            }
+            Incident::Reuse { is_hit } => {
+                self.caller.got_a_kept_token(is_hit);
+                return self.out.push(Order::Count(self.endpoint.index, if is_hit { HIT } else { MISS }));
             }
             Incident::TooManyGuesses => return self.out.push(Order::Count(self.endpoint.index, GUESSING)),
             Incident::RefreshReuse { client, user } => {

@@ -7,7 +7,7 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::race::Pace;
+use super::{batch::Batcher, race::Pace};
 use crate::{
     Error,
     error::excerpt,
@@ -34,6 +34,7 @@ pub struct Gateway {
     logging_in: RefCell<Weak<()>>,
     pace: Pace,
     login_pace: Pace,
+    batcher: Batcher,
 }
 
 /// What calls show to etcd. It follows etcd's authentication as that is turned on and off.
@@ -67,6 +68,7 @@ impl Gateway {
             logging_in: RefCell::default(),
             pace: Pace::new(0),
             login_pace: Pace::new(80),
+            batcher: Batcher::default(),
         }
     }
 
@@ -94,7 +96,12 @@ impl Gateway {
             };
             let attempt = || -> Later<_> {
                 let (mark, body) = requests();
-                Box::pin(async move { Ok((mark, self.post(session, path, &body, token).await?)) })
+                Box::pin(async move {
+                    let post = |path, body| -> Later<_> {
+                        Box::pin(async move { self.post(session, path, &body, token).await })
+                    };
+                    Ok((mark, self.batcher.post(session, path, body, &post).await?))
+                })
             };
             match self.pace.race(session, &attempt).await {
                 // etcd's tokens expire, and do not outlive a restart or a change of its users.

@@ -1,5 +1,6 @@
 //! The store in etcd: a key for each family, changed by transactions.
 
+mod batch;
 mod gateway;
 mod race;
 mod sweep;

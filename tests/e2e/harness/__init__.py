@@ -3,8 +3,8 @@
 from .client import FORM, WIRES, Response, Wire, basic, send
 from .command import run_rendered, tokenwright
 from .configs import SECRET, claims, issuing, jwks, pem, private_key, service, signed
-from .control_planes import EnvoyGateway, IstioSidecar, manifests
-from .envoy import BUFFER, NEWEST, ROOT, Envoy, Host, eventually, free_port, wasm_filter
+from .control_planes import EnvoyGateway, IstioSidecar, manifests, rendered_filter
+from .envoy import BUFFER, NEWEST, ROOT, Envoy, Host, eventually, free_port, plugin_in, wasm_filter
 from .etcd import Etcd
 from .load import flood, raw_post
 from .upstream import Answer, Upstream
@@ -12,5 +12,5 @@ from .upstream import Answer, Upstream
 __all__ = [
     "BUFFER", "FORM", "NEWEST", "ROOT", "SECRET", "WIRES", "Answer", "Envoy", "EnvoyGateway", "Etcd", "Host", "IstioSidecar",
     "Response", "Upstream", "Wire", "basic", "claims", "eventually", "flood", "free_port", "issuing", "jwks", "manifests",
-    "pem", "private_key", "raw_post", "run_rendered", "send", "service", "signed", "tokenwright", "wasm_filter",
+    "pem", "plugin_in", "private_key", "raw_post", "rendered_filter", "run_rendered", "send", "service", "signed", "tokenwright", "wasm_filter",
 ]  # fmt: skip

@@ -10,7 +10,7 @@ import json
 import yaml
 
 from .command import tokenwright
-from .envoy import NEWEST, ROUTER, TYPES, Envoy
+from .envoy import NEWEST, ROUTER, TYPES, Envoy, plugin_in
 
 MODULE = {"local": {"filename": "dist/tokenwright.wasm"}}
 PREFIX = "envoy.filters.http."
@@ -43,6 +43,26 @@ def _wasm(plugin, config, variables, **vm):
         "value": json.dumps(config, sort_keys=True),
     }
     return {"@type": WASM, "config": {**plugin, "vm_config": vm, "configuration": text}}
+
+
+def _discovery_in(http_filter):
+    if "config_discovery" in http_filter:
+        return http_filter["config_discovery"]
+    for rule in (
+        http_filter["typed_config"]
+        .get("xds_matcher", {})
+        .get("matcher_list", {})
+        .get("matchers", [])
+    ):
+        return rule["on_match"]["action"]["typed_config"]["dynamic_config"]["config_discovery"]
+    return None
+
+
+def rendered_filter(config, *flags):
+    """What `render envoy` puts before the router."""
+    [bootstrap] = manifests("envoy", config, "--upstream", "127.0.0.1:1", *flags)
+    [listener] = bootstrap["static_resources"]["listeners"]
+    return listener["filter_chains"][0]["filters"][0]["typed_config"]["http_filters"][0]
 
 
 class _Managed(Envoy):
@@ -158,19 +178,18 @@ class IstioSidecar(_Managed):
                     ("HTTP_FILTER", "INSERT_BEFORE", PREFIX + "router"): before_router,
                     ("HTTP_FILTER", "INSERT_FIRST", None): first,
                 }[*what, beside.get("name")]
-                if discovery := value.get("config_discovery"):
+                if discovery := _discovery_in(value):
                     del discovery["config_source"]["ads"]
                     discovery["config_source"]["path_config_source"] = {
                         "path": str(self.folder / f"{value['name']}.json")
                     }
                 else:
-                    self._through_istiod(value["typed_config"])["vm_config"]["code"] = MODULE
+                    assert value["typed_config"]["@type"].endswith("TypedStruct")
+                    plugin_in(value)["vm_config"]["code"] = MODULE
                 filters.append(value)
 
     def _through_istiod(self, typed_config):
         """Returns the plugin's settings, less any that this release would drop."""
-        if typed_config["@type"] != WASM:
-            return typed_config["value"]["config"]
         if self._release < (1, 28):
             del typed_config["config"]["allow_on_headers_stop_iteration"]
         return typed_config["config"]

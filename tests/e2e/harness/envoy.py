@@ -105,6 +105,29 @@ def wasm_filter(config, holds=True, variables=(), module="dist/tokenwright.wasm"
     }
 
 
+def under_composite(wasm):
+    """As `render` puts it, but for every request, which suits any configuration."""
+    action = {
+        "@type": TYPES + "filters.http.composite.v3.ExecuteFilterAction",
+        "typed_config": wasm,
+    }
+    composite = {"@type": TYPES + "filters.http.composite.v3.Composite"}
+    wrapper = {
+        "@type": TYPES + "common.matching.v3.ExtensionWithMatcher",
+        "extension_config": {"name": "composite", "typed_config": composite},
+        "xds_matcher": {"on_no_match": {"action": {"name": "run", "typed_config": action}}},
+    }
+    return {"name": wasm["name"], "typed_config": wrapper}
+
+
+def plugin_in(node):
+    """The Wasm plugin's settings, however deep in a filter they are."""
+    if isinstance(node, dict) and "vm_config" in node:
+        return node
+    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else []
+    return next(filter(None, map(plugin_in, children)), None)
+
+
 def cluster(name, address, **protocol):
     """`address` is a loopback port or a Unix socket, or the whole cluster."""
     if isinstance(address, dict):
@@ -175,6 +198,9 @@ class Envoy:
         before, after = self._around
         if filters is None:
             filters = [wasm_filter(config, self.host.holds, self.env)]
+            # Where headers are held, users have either form.
+            if self.host.holds and (self.host.binary != "OLDEST_ENVOY" or os.environ.get("WRAP")):
+                filters = [under_composite(*filters)]
 
         def when(way):
             return {"prefix": "/", "headers": [{"name": "x-route", "string_match": {"exact": way}}]}
@@ -310,6 +336,12 @@ class Envoy:
         """The resident size, in MB."""
         status = Path(f"/proc/{self._process.pid}/status").read_text()
         return int(re.search(r"VmRSS:\s+(\d+)", status)[1]) / 1000
+
+    @property
+    def cpu(self):
+        """The seconds that all of its threads have run."""
+        threads = Path(f"/proc/{self._process.pid}/task").glob("*/schedstat")
+        return sum(int(it.read_text().split()[0]) for it in threads) / 1e9
 
     def _every_worker_serves(self, path):
         """A connection goes to the worker with the fewest, so idle ones move the probe along."""

@@ -19,7 +19,6 @@ use super::{
     parts::Copy,
     variable_list,
 };
-use crate::check::Checked;
 
 /// The path is logged without its query, where `allow_query` puts credentials.
 const LOG_FORMAT: &str = "[%START_TIME%] %DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT% %REQ(:METHOD)% %PATH(NQ)% \
@@ -46,11 +45,12 @@ pub struct Options {
 impl Options {
     pub(super) fn bootstrap(
         &self,
-        checked: &Checked,
+        copy: &Copy,
         etcd: Option<&Etcd>,
         others: &[Value],
         ca_file: &str,
     ) -> Result<Manifest> {
+        let checked = copy.checked;
         let needs_server =
             checked.config.routes.endpoints().any(|endpoint| {
                 matches!(endpoint.mode, Mode::Rewrite(_)) || endpoint.guard.is_some()
@@ -73,8 +73,7 @@ impl Options {
             .filter(|it| self.upstream.is_none() || it.get("name") != Some(&json!("upstream")));
         let clusters =
             Vec::from_iter(upstream.chain(etcd.map(Etcd::cluster_or_local)).chain(others.cloned()));
-        let filter =
-            filter::typed_config(&Copy::whole(checked), filter::local_file(&self.module()?));
+        let filter = filter::matched(copy, filter::local_file(&self.module()?));
         let route = self.upstream.as_ref().map(|server| {
             // A server behind TLS is usually one of many at its address.
             json!({"match": {"prefix": "/"}, "route": {"cluster": "upstream", "auto_host_rewrite": server.is_tls}})

@@ -1,23 +1,28 @@
 //! The filter as Envoy's own API describes it.
 
 use serde_json::{Value, json};
+use tokenwright::endpoint::MATCHED;
 
-use super::parts::Copy;
+use super::{matcher, parts::Copy};
 
 pub const WASM: &str = "type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm";
 
-/// The filter's `typed_config`. `code` says where the module is.
+/// The Wasm filter's own `typed_config`. `code` says where the module is.
 pub fn typed_config(copy: &Copy, code: Value) -> Value {
     json!({"@type": WASM, "config": plugin(copy, code)})
 }
 
-/// The same, in a form that a control plane passes on without dropping fields it does not know.
-pub fn typed_struct(copy: &Copy, code: Value) -> Value {
-    json!({
-        "@type": "type.googleapis.com/udpa.type.v1.TypedStruct",
-        "type_url": WASM,
-        "value": {"config": plugin(copy, code)},
-    })
+/// The same, under its matcher if it has one.
+pub fn matched(copy: &Copy, code: Value) -> Value {
+    let own = typed_config(copy, code);
+    let filter = json!({"name": copy.name("tokenwright"), "typed_config": own});
+    matcher::words(copy).map_or(own, |words| matcher::around(&words, ("typed_config", filter)))
+}
+
+/// A `typed_config` in a form that a control plane passes on without dropping fields it does not know.
+pub fn typed_struct(mut typed_config: Value) -> Value {
+    let kind = typed_config.as_object_mut().and_then(|members| members.remove("@type"));
+    json!({"@type": "type.googleapis.com/udpa.type.v1.TypedStruct", "type_url": kind, "value": typed_config})
 }
 
 pub fn local_file(path: &str) -> Value {
@@ -25,8 +30,11 @@ pub fn local_file(path: &str) -> Value {
 }
 
 fn plugin(copy: &Copy, code: Value) -> Value {
+    // The filter refuses a later configuration with an endpoint that these words would keep from it.
+    let root_id = matcher::words(copy).map(|words| format!("{MATCHED} {}", words.join(" ")));
     json!({
         "name": copy.name("tokenwright"),
+        "root_id": root_id.unwrap_or_default(),
         "failure_policy": "FAIL_CLOSED",
         "allow_on_headers_stop_iteration": true,
         "vm_config": {

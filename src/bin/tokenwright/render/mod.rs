@@ -7,6 +7,7 @@ mod etcd;
 mod filter;
 mod istio;
 mod kubernetes;
+mod matcher;
 mod names;
 mod outside;
 mod parts;
@@ -41,6 +42,9 @@ pub struct Render {
     /// the '=', it is left to the proxy. Repeatable
     #[arg(long, value_name = "NAME=SERVER", value_parser = outside::Override::parse)]
     cluster: Vec<outside::Override>,
+    /// envoy and envoyfilter: send every request through the filter, with no matcher before it
+    #[arg(long)]
+    all_traffic: bool,
     /// The authorities that an https server is checked against, as a path where Envoy runs
     #[arg(long, default_value = "/etc/ssl/certs/ca-certificates.crt", value_name = "FILE")]
     ca_file: String,
@@ -111,9 +115,16 @@ impl Render {
         let etcd = etcd.as_ref();
         let others = outside::clusters(checked, &self.cluster, &self.ca_file)?;
         outside::require_free(&others, etcd.map(|etcd| etcd.name).as_slice())?;
-        let istio = |kind| self.istio.manifest(kind, &self.kubernetes, checked, etcd, &others);
+        let istio = |kind| {
+            self.istio.manifest(kind, &self.kubernetes, checked, etcd, &others, self.all_traffic)
+        };
         match self.target {
-            Target::Envoy => self.envoy.bootstrap(checked, etcd, &others, &self.ca_file),
+            Target::Envoy => self.envoy.bootstrap(
+                &parts::Copy::whole(checked, self.all_traffic),
+                etcd,
+                &others,
+                &self.ca_file,
+            ),
             Target::Envoyfilter => istio(Kind::EnvoyFilter),
             Target::Wasmplugin => istio(Kind::WasmPlugin),
             Target::Trafficextension => istio(Kind::TrafficExtension),

@@ -11,17 +11,19 @@ pub struct Copy<'a> {
     pub checked: &'a Checked,
     pub document: Value,
     pub is_guards: bool,
+    /// It gets no matcher.
+    pub takes_all_traffic: bool,
 }
 
 /// In the order of the chain. With both kinds of endpoint, each copy knows all and serves its own.
-pub fn split(checked: &Checked) -> Vec<Copy<'_>> {
+pub fn split(checked: &Checked, takes_all_traffic: bool) -> Vec<Copy<'_>> {
     let has = |guards| checked.config.routes.endpoints().any(|it| it.guard.is_some() == guards);
     let copy = |is_guards, part: Option<&str>| {
         let mut document = checked.document.clone();
         if let (Some(members), Some(part)) = (document.as_object_mut(), part) {
             members.insert("part".into(), part.into());
         }
-        Copy { checked, document, is_guards }
+        Copy { checked, document, is_guards, takes_all_traffic }
     };
     match (checked.config.part, has(true), has(false)) {
         (Part::All, true, true) => vec![copy(true, Some("guards")), copy(false, Some("rest"))],
@@ -31,8 +33,12 @@ pub fn split(checked: &Checked) -> Vec<Copy<'_>> {
 }
 
 impl<'a> Copy<'a> {
-    pub fn whole(checked: &'a Checked) -> Self {
-        Self { checked, document: checked.document.clone(), is_guards: false }
+    pub fn whole(checked: &'a Checked, takes_all_traffic: bool) -> Self {
+        Self { checked, document: checked.document.clone(), is_guards: false, takes_all_traffic }
+    }
+
+    pub fn has_guards(&self) -> bool {
+        self.document.get("part").is_none_or(|part| part != "rest")
     }
 
     pub fn name(&self, base: &str) -> String {

@@ -6,7 +6,7 @@ use super::{
     placement::{Placement, Proxy},
     pod::MODULE_FOLDER,
 };
-use crate::render::{filter, kubernetes, parts::Copy};
+use crate::render::{filter, kubernetes, matcher, parts::Copy};
 
 pub fn resource(place: &Placement, shared: &kubernetes::Options, patches: Vec<Value>) -> Value {
     let spec = [place.attachment("workloadSelector", "labels"), ("configPatches", patches.into())];
@@ -21,8 +21,7 @@ pub fn resource(place: &Placement, shared: &kubernetes::Options, patches: Vec<Va
 /// A TypedStruct, since istiod 1.27 does not know the flag that holds headers and would drop it.
 pub fn mounted(place: &Placement, copy: &Copy) -> Vec<Value> {
     let code = filter::local_file(&format!("{MODULE_FOLDER}/plugin.wasm"));
-    let filter =
-        json!({"name": copy.name("tokenwright"), "typed_config": filter::typed_struct(copy, code)});
+    let filter = json!({"name": copy.name("tokenwright"), "typed_config": filter::typed_struct(filter::matched(copy, code))});
     vec![insert(place, copy, filter)]
 }
 
@@ -42,12 +41,19 @@ pub fn pulled(place: &Placement, shared: &kubernetes::Options, copy: &Copy) -> V
         "type_urls": [filter::WASM, "type.googleapis.com/envoy.extensions.filters.http.rbac.v3.RBAC"],
     });
     let name = copy.name(&shared.name);
+    let discovered = json!({"name": name, "config_discovery": discovery});
+    let filter = match matcher::words(copy) {
+        Some(words) => {
+            json!({"name": name, "typed_config": matcher::around(&words, ("dynamic_config", discovered))})
+        }
+        None => discovered,
+    };
     vec![
         json!({
             "applyTo": "EXTENSION_CONFIG",
             "patch": {"operation": "ADD", "value": {"name": name, "typed_config": config}},
         }),
-        insert(place, copy, json!({"name": name, "config_discovery": discovery})),
+        insert(place, copy, filter),
     ]
 }
 

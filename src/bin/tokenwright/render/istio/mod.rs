@@ -23,7 +23,7 @@ use super::{
 use crate::check::Checked;
 
 const PULLED: &str =
-    "A proxy that cannot pull the image refuses all HTTP requests where the filter would run.\n";
+    "A proxy that cannot pull the image refuses every HTTP request that would reach the filter.\n";
 const PULLED_ON_1_27: &str =
     "Headers are held from Istio 1.28. To hold them on 1.27, render this without --pull.\n";
 const TWO_COPIES: &str =
@@ -60,6 +60,7 @@ impl Options {
         checked: &Checked,
         etcd: Option<&Etcd>,
         others: &[Value],
+        takes_all_traffic: bool,
     ) -> Result<Manifest> {
         let proxy = self.proxy.unwrap_or(Proxy::Sidecar);
         let place = Placement::new(proxy, &self.selector, shared.gateway.as_deref())?;
@@ -74,7 +75,7 @@ impl Options {
         let mut clients = checked.config.routes.endpoints().flat_map(|it| it.realm.clients.all());
         let has_certificates = clients.any(|it| it.other_proofs().contains(&Proof::Certificate));
         let (mut copies, mut patches, mut extensions) =
-            (parts::split(checked), Vec::new(), Vec::new());
+            (parts::split(checked, takes_all_traffic), Vec::new(), Vec::new());
         for copy in &mut copies {
             // Istio's own TLS refuses untrusted certificates, and resumes sessions. A gateway's is the user's.
             if let Some(members) = copy

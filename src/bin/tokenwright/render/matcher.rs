@@ -1,0 +1,56 @@
+//! Keeping other traffic out of the Wasm VM, with Envoy's composite filter.
+//!
+//! The matcher errs towards the filter. It spares a request only if its path is plain, and lacks a
+//! word that each endpoint needs, so it never has to read a path as a server would.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+
+use super::parts::Copy;
+
+const TYPES: &str = "type.googleapis.com/envoy.extensions.";
+
+/// ASCII without `%`, up to the query. What it cannot match, such as bad UTF-8, goes to the filter.
+const PLAIN_PATH: &str = r"[!-$&->@-~]*(\?\C*)?";
+
+/// A word for each of the copy's endpoints. `None` if all traffic may be its business.
+pub fn words<'a>(copy: &Copy<'a>) -> Option<Vec<&'a str>> {
+    let routes = Some(&copy.checked.config.routes).filter(|_| !copy.takes_all_traffic)?;
+    let mut words = BTreeSet::new();
+    for (_, literals) in routes.literals().filter(|(it, _)| it.guard.is_none() || copy.has_guards())
+    {
+        words.insert(literals.into_iter().max_by_key(|word| word.len())?);
+    }
+    let is_needed = |word: &&str| !words.iter().any(|other| other != word && word.contains(other));
+    Some(words.iter().copied().filter(is_needed).collect())
+}
+
+/// A `typed_config` that runs a filter for what may be an endpoint's. `filter` is the member of the
+/// action that names it.
+pub fn around(words: &[&str], filter: (&str, Value)) -> Value {
+    let regex = json!({"safe_regex": {"google_re2": {}, "regex": PLAIN_PATH}});
+    let mut reasons = Vec::from_iter(
+        words.iter().map(|word| header(":path", json!({"contains": word, "ignore_case": true}))),
+    );
+    reasons.push(json!({"not_matcher": header(":path", regex)}));
+    // Envoy sets this on an internal redirect, which may take a token request to any path.
+    reasons.push(header("x-envoy-original-url", json!({"contains": "/"})));
+    let action =
+        [("@type", json!(format!("{TYPES}filters.http.composite.v3.ExecuteFilterAction"))), filter];
+    let rule = json!({
+        "predicate": {"or_matcher": {"predicate": reasons}},
+        "on_match": {"action": {"name": "run", "typed_config": Value::from_iter(action)}},
+    });
+    let composite = json!({"@type": format!("{TYPES}filters.http.composite.v3.Composite")});
+    json!({
+        "@type": format!("{TYPES}common.matching.v3.ExtensionWithMatcher"),
+        "extension_config": {"name": "composite", "typed_config": composite},
+        "xds_matcher": {"matcher_list": {"matchers": [rule]}},
+    })
+}
+
+fn header(name: &str, value_match: Value) -> Value {
+    let input = json!({"@type": "type.googleapis.com/envoy.type.matcher.v3.HttpRequestHeaderMatchInput", "header_name": name});
+    json!({"single_predicate": {"input": {"name": "header", "typed_config": input}, "value_match": value_match}})
+}

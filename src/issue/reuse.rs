@@ -1,0 +1,47 @@
+//! `token.reuse`: a repeated request gets the token that it got before.
+
+use super::{Format, mint::Mint};
+use crate::{
+    Error,
+    context::Context,
+    platform::Incident,
+    response::{Life, Reply},
+    scope::Scope,
+    time::Timestamp,
+};
+
+impl Mint<'_> {
+    /// For a client's own token without a family, once the request has passed every check.
+    pub fn reply_again(&self, scope: Option<Scope>, window: u64) -> Result<Reply, Error> {
+        let Context { config, endpoint, request, platform } = self.context;
+        let principal = &self.client.principal;
+        let index = endpoint.index.to_be_bytes();
+        let secret = request.client_secrets().next().unwrap_or_default();
+        // No scope has a control character, and none at all differs from an empty one.
+        let names = [principal.name.as_str(), secret, scope.as_ref().map_or("\0", Scope::as_str)];
+        let targets = self.target.iter().flat_map(|it| it.names()).map(String::as_str);
+        let texts = names.into_iter().chain(targets).map(str::as_bytes);
+        let key = config.kept.key(
+            &Vec::from_iter([&index[..], &request.place].into_iter().chain(texts)),
+            platform,
+        )?;
+        let kept = config.kept.get(&key, self.now);
+        platform.report(Incident::Reuse { is_hit: kept.is_some() });
+        if let Some(reply) = kept {
+            return Ok(reply);
+        }
+        let reply = self.reply(scope, None, 0)?;
+        let end = self.settings.lifetime.end(self.now);
+        // A JWT's `exp` is in whole seconds.
+        let end = end
+            .seconds()
+            .filter(|_| self.settings.format == Format::Jwt)
+            .map_or(end, Timestamp::of_seconds);
+        // A token from before `revoked_before` is dead from the start.
+        if principal.honours(Timestamp::of_seconds(self.now.0 / 1000)) {
+            let life = Life { start: self.now, end, last_reuse: self.now.plus(window) };
+            config.kept.keep(key, &reply, &endpoint.settings(Some(self.client)).response, life);
+        }
+        Ok(reply)
+    }
+}

@@ -1,0 +1,117 @@
+//! `upstream.reuse`: a repeated request gets the upstream's last token, and spares it the call.
+
+use super::{Encoding, Expectation, Rewrite, fields::Container};
+use crate::{
+    Platform,
+    context::Setup,
+    digest::Digest,
+    endpoint::{Endpoint, grant},
+    request::{Headers, Request},
+    response::{Field, Life, Reply, Slot},
+    time::Timestamp,
+};
+
+/// With one of these the upstream's answer may be bound to a key, or have CORS headers.
+const NEVER_WITH: [&str; 5] =
+    ["dpop", "x-forwarded-client-cert", "client-cert", "ssl-client-cert", "origin"];
+
+/// The starts of headers that differ for every request, and choose no token. All others must be the
+/// same in a repeat, since a route or an upstream may go by any of them.
+const INCIDENTAL: [&str; 14] = [
+    "x-request-id",
+    "request-id",
+    "client-request-id",
+    "x-correlation-id",
+    "traceparent",
+    "tracestate",
+    "b3",
+    "x-b3-",
+    "x-datadog-",
+    "x-amzn-trace-id",
+    "x-cloud-trace-context",
+    "sentry-trace",
+    "x-envoy-peer-metadata",
+    "date",
+];
+
+/// A request whose token may be kept.
+#[derive(Clone, Copy)]
+pub struct Repeatable {
+    key: Digest,
+    asked_at: Timestamp,
+}
+
+impl Rewrite {
+    /// The headers that a repeat must have too. `None` if they rule reuse out.
+    pub fn reuse_headers(&self, headers: &Headers) -> Option<Vec<u8>> {
+        self.reuse?;
+        let mut text = Vec::with_capacity(512);
+        for (name, value) in &headers.0 {
+            if NEVER_WITH.contains(&name.as_str()) {
+                return None;
+            }
+            if !INCIDENTAL.iter().any(|start| name.starts_with(start)) {
+                // Neither can hold a line break.
+                [name.as_bytes(), b"\n", value, b"\n"].iter().for_each(|it| text.extend(*it));
+            }
+        }
+        Some(text)
+    }
+
+    /// Keeps `reply`, which was made from this success of the upstream's, if it may be reused.
+    pub fn keep(
+        &self,
+        config: &Setup,
+        endpoint: &Endpoint,
+        (request, expectation): (Repeatable, &Expectation),
+        (headers, body): (&Headers, &[u8]),
+        reply: &Reply,
+        platform: &dyn Platform,
+    ) -> Option<()> {
+        reply.delivery.as_ref().filter(|_| headers.get("set-cookie").is_none())?;
+        let shape = &endpoint.layer(expectation.layer).response;
+        let text = self.json_text(body, Encoding::read(headers).ok()?).ok()?;
+        let mut object = Container::open(&text)?;
+        let mut take = |field| self.take(&mut object, field, shape).ok();
+        let lifetime = self.lifetime(take(Field::ExpiresIn)?, &|| platform.now()).ok()??;
+        let is_token = |raw: &str| raw.starts_with('"') && raw.len() > 2;
+        // Under a name that `upstream.fields` does not give, too.
+        let is_refresh = |slot: &Slot| matches!(slot, Slot::Foreign { name, raw_value, .. } if name.to_ascii_lowercase().contains("refresh") && is_token(raw_value));
+        if take(Field::RefreshToken)?.is_some_and(is_token)
+            || object.into_layout().iter().any(is_refresh)
+        {
+            return None;
+        }
+        // The token is no younger than the request.
+        let start = request.asked_at;
+        let life = Life { start, end: lifetime.end(start), last_reuse: start.plus(self.reuse?) };
+        config.kept.keep(request.key, reply, shape, life);
+        Some(())
+    }
+}
+
+impl Repeatable {
+    /// `headers` is from [`Rewrite::reuse_headers`].
+    pub fn of(
+        config: &Setup,
+        headers: &[u8],
+        body: &[u8],
+        request: &Request,
+        platform: &dyn Platform,
+    ) -> Option<Self> {
+        let has_no_certificate = || {
+            let peer = platform.peer_certificate();
+            peer.sha256.or(peer.uri).is_none()
+        };
+        let may = request.get("grant_type") == Some(grant::CLIENT_CREDENTIALS)
+            && request.client_secrets().any(|secret| !matches!(secret, "" | "-"))
+            && request.get("client_assertion").or(request.get("assertion")).is_none()
+            && has_no_certificate();
+        let key = may.then(|| config.kept.key(&[b"upstream", headers, body], platform).ok())??;
+        Some(Self { key, asked_at: platform.now() })
+    }
+
+    pub fn kept(self, config: &Setup) -> Option<Reply> {
+        config.kept.get(&self.key, self.asked_at)
+    }
+}
