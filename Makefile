@@ -22,8 +22,9 @@ export ENVOY OLDEST_ENVOY OAUTH2_CLIENT
 
 build: module command
 
+# The linker otherwise pads every call and address to five bytes.
 module: .tools/cargo-wasm
-	.tools/cargo-wasm --release --locked
+	.tools/cargo-wasm --release --locked -- -C link-arg=--compress-relocations
 	mkdir -p dist
 	python3 scripts/finish_module.py $(TARGET)/wasm32-wasip1/release/tokenwright.wasm dist/tokenwright.wasm
 

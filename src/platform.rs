@@ -38,6 +38,13 @@ pub trait Platform {
         })
     }
 
+    /// Like [`Self::sleep`], but it may end early if another request of this worker calls [`Self::stir`].
+    fn doze(&self, millis: u64) -> Later<'_, ()> {
+        self.sleep(millis)
+    }
+
+    fn stir(&self) {}
+
     /// Takes over work that must go on if the present request ends. A platform that cannot gives it back.
     fn adopt(&self, chore: Chore) -> Option<Chore> {
         Some(chore)

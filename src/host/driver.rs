@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::{
-    exchange::{Event, Exchange, Flow, Order},
+    exchange::{Event, Exchange, Flow, Order, Side},
     proxy::{self, Proxy},
     task::{Answer, Task},
     worker::{Waiter, Worker},
@@ -34,6 +34,7 @@ impl Driver {
 
     pub fn handle(&self, event: Event) -> Flow {
         let Worker { config, holding, .. } = &*self.worker;
+        let is_first = matches!(event, Event::Headers { side: Side::Request, .. });
         let (orders, flow) = self.exchange.borrow_mut().step(event, config, holding, &Proxy);
         for order in orders.0 {
             self.carry_out(order);
@@ -42,12 +43,16 @@ impl Driver {
             self.task.take();
         }
         self.worker.tick_within(self.next_look());
+        if is_first && holding.keeps_bodies_back() && self.exchange.borrow().next_look().is_some() {
+            // The body has most likely come with the headers.
+            self.worker.bell.ring();
+        }
         flow
     }
 
     fn run(&self, mut task: Task<Result<Reply, Error>>, answer: Option<Answer>) {
         let result = task.resume(answer);
-        self.worker.adopt(task.take_chores());
+        self.worker.follow_up(&mut task);
         for incident in task.take_incidents() {
             self.handle(Event::Incident(incident));
         }

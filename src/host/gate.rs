@@ -3,7 +3,7 @@
 use std::{cell::RefCell, rc::Rc, task::Poll};
 
 use super::{
-    exchange::{Flow, Side, View},
+    exchange::{Flow, Side},
     proxy::{self, Proxy},
     task::{Answer, Task},
     worker::{Waiter, Worker},
@@ -33,17 +33,18 @@ impl Gate {
     pub fn enter(
         worker: &Rc<Worker>,
         endpoint: &Rc<Endpoint>,
+        headers: Headers,
         ends: bool,
     ) -> (Flow, Option<Rc<Self>>) {
         let (config, own) = (Rc::clone(&worker.config), Rc::clone(endpoint));
-        let headers = Proxy.headers(Side::Request);
+
         let mut check = Task::new(async move {
             let verdict =
                 guard::check(&config, &own, own.guard.as_ref()?, &headers, ends, &Proxy).await;
             Some((verdict, headers))
         });
         let result = check.resume(None);
-        worker.adopt(check.take_chores());
+        worker.follow_up(&mut check);
         if let Poll::Ready(checked) = result {
             return (conclude(worker, endpoint, checked), None);
         }
@@ -64,7 +65,7 @@ impl Gate {
     fn run(&self, answer: Option<Answer>) {
         let Some(mut check) = self.check.take() else { return };
         let result = check.resume(answer);
-        self.worker.adopt(check.take_chores());
+        self.worker.follow_up(&mut check);
         match result {
             Poll::Ready(checked) => {
                 if conclude(&self.worker, &self.endpoint, checked) == Flow::Continue {

@@ -1,5 +1,6 @@
 //! The proxy-wasm shim: the only code that talks to the proxy.
 
+mod bell;
 mod counters;
 mod driver;
 mod exchange;

@@ -97,6 +97,14 @@ impl Platform for Proxy {
         Box::pin(task::sleep(millis, || Self.now()))
     }
 
+    fn doze(&self, millis: u64) -> Later<'_, ()> {
+        Box::pin(task::doze(self.sleep(millis)))
+    }
+
+    fn stir(&self) {
+        task::stir();
+    }
+
     fn adopt(&self, chore: Chore) -> Option<Chore> {
         task::leave(Task::new(async move {
             // The SDK credits a call to the context that makes it, and a tick is the root's.

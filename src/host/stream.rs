@@ -10,9 +10,10 @@ use proxy_wasm::{
 
 use super::{
     driver::Driver,
-    exchange::{Event, Exchange, Flow, Piece, Side},
+    exchange::{Event, Exchange, Flow, Piece, Side, View},
     gate::Gate,
-    proxy, task,
+    proxy::{self, Proxy},
+    task,
     worker::{Waiter, Worker},
 };
 use crate::{
@@ -47,32 +48,45 @@ impl Stream {
     fn begin(&mut self, ends: bool) -> Result<Action, Error> {
         let worker =
             self.worker.as_ref().ok_or_else(|| Error::internal("there is no configuration"))?;
-        let target = Side::Request.header(":path");
-        let found = worker.config.routes.find(&target, || Side::Request.header(":authority"))?;
+        // An endpoint needs all of the headers, and other traffic only the path. The next request is
+        // likely to be of the last one's kind, and a right guess saves a call.
+        let mut headers = worker.expects_an_endpoint.get().then(|| Proxy.headers(Side::Request));
+        let header = |name| match &headers {
+            Some(all) => all.get(name).unwrap_or_default().to_vec(),
+            None => Side::Request.header(name),
+        };
+        let found = worker.config.routes.find(&header(":path"), || header(":authority"))?;
+        worker.expects_an_endpoint.set(found.is_some());
         let part = worker.config.part;
-        match found {
-            Some(endpoint) if endpoint.guard.is_none() && part != Part::Rest => {
-                proxy::remove_reserved(endpoint, MapType::HttpRequestHeaders);
-            }
-            Some(endpoint) if part != Part::Rest => {
-                let (flow, gate) = Gate::enter(worker, endpoint, ends);
+        match found.filter(|_| part != Part::Rest) {
+            Some(endpoint) if endpoint.guard.is_some() => {
+                let headers = headers.unwrap_or_else(|| Proxy.headers(Side::Request));
+                let (flow, gate) = Gate::enter(worker, endpoint, headers, ends);
                 if let Some(gate) = &gate {
                     worker.watch(self.id, gate.clone());
                 }
                 self.role = Role::Guard(Rc::clone(endpoint), gate);
                 return Ok(action(flow));
             }
+            Some(endpoint) if !endpoint.reserved_headers.is_empty() => {
+                proxy::remove_reserved(endpoint, MapType::HttpRequestHeaders);
+                headers = None;
+            }
             _ => {}
         }
         if part == Part::Guards {
             return Ok(Action::Continue);
         }
-        let exchange = match (worker.redirects.inherit()?, found.filter(|it| it.guard.is_none())) {
+        // Envoy sets this header on every internal redirect.
+        let may_be_redirected =
+            headers.as_ref().is_none_or(|all| all.get("x-envoy-original-url").is_some());
+        let inherited = if may_be_redirected { worker.redirects.inherit()? } else { None };
+        let exchange = match (inherited, found.filter(|it| it.guard.is_none())) {
             (Some(redirect), found) => Exchange::after(redirect, found),
             (None, Some(endpoint)) => Exchange::new(Rc::clone(endpoint)),
             (None, None) => return Ok(Action::Continue),
         };
-        let driver = Rc::new(Driver::new(Rc::clone(worker), exchange));
+        let driver = Rc::new(Driver::new(Rc::clone(worker), exchange.knowing(headers)));
         worker.watch(self.id, driver.clone());
         self.role = Role::Exchange(driver);
         Ok(self.handle(Event::Headers { side: Side::Request, ends }))

@@ -4,7 +4,7 @@
 //! of what it waits for, and finds the answer that was left for it.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     future::poll_fn,
     task::{Context, Poll, Waker},
     time::Duration,
@@ -25,6 +25,7 @@ use crate::{
 const MAX_REPLY: usize = 1024 * 1024;
 
 thread_local! {
+    static STIRS: Cell<u32> = const { Cell::new(0) };
     static WORD: RefCell<Word> = RefCell::default();
     static ANSWER: RefCell<Option<Answer>> = const { RefCell::new(None) };
 }
@@ -38,6 +39,8 @@ struct Word {
     calls: Vec<u32>,
     /// When it wants to wake, and how many milliseconds away that was.
     alarm: Option<(Timestamp, u64)>,
+    /// The count of stirs, if the next one is to wake it.
+    dozes_since: Option<u32>,
     incidents: Vec<Incident>,
     chores: Vec<Task<()>>,
 }
@@ -72,6 +75,7 @@ impl<T> Task<T> {
     pub fn is_due(&self, now: Timestamp) -> bool {
         // A clock that was set back must not put it off.
         self.word.alarm.is_some_and(|(at, away)| now >= at || at.since(now) > away)
+            || self.word.dozes_since.is_some_and(|then| then != stirs())
     }
 
     /// The work that it has left for the worker.
@@ -118,6 +122,26 @@ pub async fn sleep(millis: u64, clock: fn() -> Timestamp) {
         Poll::Pending
     })
     .await;
+}
+
+pub async fn doze(mut sleep: Later<'_, ()>) {
+    let then = stirs();
+    poll_fn(|context| {
+        if then != stirs() {
+            return Poll::Ready(());
+        }
+        WORD.with_borrow_mut(|word| word.dozes_since = Some(then));
+        sleep.as_mut().poll(context)
+    })
+    .await;
+}
+
+pub fn stir() {
+    STIRS.set(stirs().wrapping_add(1));
+}
+
+pub fn stirs() -> u32 {
+    STIRS.get()
 }
 
 pub fn leave(chore: Task<()>) {

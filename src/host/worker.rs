@@ -10,12 +10,13 @@ use std::{
 use proxy_wasm::hostcalls;
 
 use super::{
+    bell::Bell,
     counters::Counters,
     exchange::Holding,
     faults::Faults,
     proxy::Proxy,
     redirects::Redirects,
-    task::{Answer, Task},
+    task::{self, Answer, Task},
 };
 use crate::{Config, Platform, time::Timestamp};
 
@@ -39,6 +40,10 @@ pub struct Worker {
     pub faults: Faults,
     pub holding: Holding,
     pub redirects: Redirects,
+    pub bell: Bell,
+    stirs: Cell<u32>,
+    /// The last request was for one.
+    pub expects_an_endpoint: Cell<bool>,
     /// By the index of their endpoint. A configuration that loads has lost none.
     counters: Vec<Counters>,
     /// By the id of their stream.
@@ -63,6 +68,9 @@ impl Worker {
         let worker = Self {
             holding: Holding::new(config.hold_headers),
             redirects: Redirects::declare(&config),
+            bell: Bell::default(),
+            stirs: Cell::new(task::stirs()),
+            expects_an_endpoint: Cell::new(false),
             counters,
             config,
             waiters: RefCell::default(),
@@ -70,7 +78,7 @@ impl Worker {
             faults: Faults::default(),
             chores: RefCell::default(),
         };
-        worker.adopt(vec![upkeep]);
+        worker.run_chore(upkeep, None);
         Rc::new(worker)
     }
 
@@ -113,8 +121,12 @@ impl Worker {
         }
     }
 
-    pub fn adopt(&self, chores: Vec<Task<()>>) {
-        chores.into_iter().for_each(|chore| self.run_chore(chore, None));
+    /// Sees to what a task's last turn has left: work for the worker, and others to wake.
+    pub fn follow_up<T>(&self, task: &mut Task<T>) {
+        task.take_chores().into_iter().for_each(|chore| self.run_chore(chore, None));
+        if self.stirs.replace(task::stirs()) != task::stirs() {
+            self.bell.ring();
+        }
     }
 
     pub fn count(&self, endpoint: usize, event: &str) {

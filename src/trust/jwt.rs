@@ -16,7 +16,7 @@ const MAX_TRIES: usize = 4;
 
 /// Nothing in it is to be believed yet.
 pub(crate) struct Jwt<'a> {
-    text: &'a str,
+    pub text: &'a str,
     header: Value,
     pub claims: Claims,
 }

@@ -43,6 +43,12 @@ impl KeySet {
         }))
     }
 
+    /// It changes whenever the keys may have. `None` while they are due to be fetched.
+    pub fn version(&self, now: Timestamp) -> Option<Timestamp> {
+        let Self::Fetched(fetched) = self else { return Some(Timestamp::default()) };
+        Some(fetched.fetched_at.get()).filter(|at| now.0.abs_diff(at.0) < KEYS_MAX_AGE)
+    }
+
     /// An error means that the token's key may be one that could not be fetched.
     pub async fn has_signed(&self, jwt: &Jwt<'_>, platform: &dyn Platform) -> Result<bool, Error> {
         match self {

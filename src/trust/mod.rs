@@ -14,7 +14,7 @@ pub(crate) use jwt::{Claims, Jwt, SKEW};
 pub(crate) use key_set::{KEYS_MAX_AGE, KeySet};
 pub(crate) use server::Server;
 
-use crate::{Error, Platform, scope::Scope, time::Timestamp};
+use crate::{Error, Platform, cache::Cache, digest::digest, scope::Scope, time::Timestamp};
 
 pub(crate) struct TrustedIssuer {
     /// Its key in `trusted_issuers`.
@@ -23,6 +23,8 @@ pub(crate) struct TrustedIssuer {
     pub subject_prefix: String,
     pub keys: Option<KeySet>,
     pub introspection: Option<Introspection>,
+    /// JWTs whose signature was good, with the version of the keys then.
+    pub verified: Cache<Timestamp>,
 }
 
 /// An access token that a trusted issuer stands behind.
@@ -80,7 +82,16 @@ impl TrustedIssuer {
                     && claims.has("exp")
                     && claims.is_current(now) =>
             {
-                keys.has_signed(jwt, platform).await
+                let key = digest(jwt.text.as_bytes());
+                if self.verified.get(&key, now).is_some_and(|then| keys.version(now) == Some(then))
+                {
+                    return Ok(true);
+                }
+                let is_signed = keys.has_signed(jwt, platform).await?;
+                if let Some(version) = keys.version(now).filter(|_| is_signed) {
+                    self.verified.insert(key, version, 0, claims.time("exp").unwrap_or(now));
+                }
+                Ok(is_signed)
             }
             _ => Ok(false),
         }

@@ -240,3 +240,29 @@ def test_the_fleets_compose_file(tmp_path):
         subprocess.run(
             [*stack, "down", "--volumes", "--timeout", "0"], cwd=ROOT, env=env, check=True
         )
+
+
+def test_a_busy_workers_operations_share_calls_and_keep_their_outcomes(tmp_path):
+    config = service(
+        store={"type": "etcd", "cluster": "etcd", "timeout": "10s"},
+        token={"refresh": {"grace": "0s"}},
+    )
+    with (
+        Etcd() as etcd,
+        etcd.behind_relay(tmp_path) as relay,
+        Envoy(config, clusters={"etcd": relay.server_address}) as envoy,
+    ):
+        refused = iter([True])
+        # The first shared call fails, and its operations go again alone.
+        relay.loses = lambda seen: (
+            time.sleep(0.02) or b"request_txn" in seen.body and next(refused, False)
+        )
+        with ThreadPoolExecutor(24) as pool:
+            tokens = list(
+                pool.map(lambda _: envoy.token(user="ada").json["refresh_token"], range(24))
+            )
+            for token in tokens[::2]:
+                assert envoy.post("/revoke", {"token": token}).status == 200
+            assert [it.status for it in pool.map(envoy.refresh, tokens)] == [400, 200] * 12
+            assert {it.status for it in pool.map(envoy.refresh, tokens)} == {400}
+        assert any(seen.body.count(b"request_txn") > 2 for seen in relay.seen)

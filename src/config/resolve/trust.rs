@@ -7,6 +7,7 @@ use percent_encoding::percent_encode;
 
 use super::Resolver;
 use crate::{
+    cache::Cache,
     config::{
         file::{self, Timeout},
         read::At,
@@ -56,6 +57,7 @@ impl Resolver<'_> {
                 subject_prefix,
                 keys,
                 introspection,
+                verified: Cache::new(1 << 20),
             }));
         }
     }

@@ -61,6 +61,10 @@ impl Holding {
         self.found.get() == Some(true)
     }
 
+    pub fn keeps_bodies_back(&self) -> bool {
+        self.found.get() == Some(false)
+    }
+
     pub fn is_forbidden(&self) -> bool {
         self.configured == Some(false)
     }

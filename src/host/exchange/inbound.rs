@@ -61,7 +61,7 @@ impl Step<'_> {
             self.audit_in_advance();
             return (state, Flow::Continue);
         };
-        let headers = self.view.headers(Side::Request);
+        let headers = self.headers.take().unwrap_or_else(|| self.view.headers(Side::Request));
         let has_body = !ends && headers.number("content-length") != Some(0);
         if request::is_preflight(&headers, has_body) {
             return self.pass_preflight(&headers);

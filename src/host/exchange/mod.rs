@@ -26,6 +26,7 @@ use crate::{
     Config, Error,
     audit::{Caller, Outcome},
     endpoint::{Endpoint, Mode},
+    request::Headers,
     rewrite::{Expectation, Repeatable, Rewrite},
 };
 
@@ -33,6 +34,8 @@ pub struct Exchange {
     endpoint: Rc<Endpoint>,
     caller: Caller,
     state: State,
+    /// The request's, if they were read before its first event.
+    headers: Option<Headers>,
 }
 
 struct State(Inbound, Outbound);
@@ -77,13 +80,14 @@ struct Step<'a> {
     endpoint: &'a Rc<Endpoint>,
     caller: &'a mut Caller,
     view: &'a dyn View,
+    headers: Option<Headers>,
     out: Orders,
 }
 
 impl Exchange {
     pub fn new(endpoint: Rc<Endpoint>) -> Self {
         let state = State(Inbound::Expected(Requested::AsInRequest), Outbound::Early);
-        Self { endpoint, caller: Caller::default(), state }
+        Self { endpoint, caller: Caller::default(), state, headers: None }
     }
 
     /// The request that Envoy sends again is the one that the filter wrote, so checking that would
@@ -98,9 +102,13 @@ impl Exchange {
             },
             None => {
                 let state = State(Inbound::Open, Outbound::Awaited(sent));
-                Self { endpoint, caller, state }
+                Self { endpoint, caller, state, headers: None }
             }
         }
+    }
+
+    pub fn knowing(self, headers: Option<Headers>) -> Self {
+        Self { headers, ..self }
     }
 
     pub fn step(
@@ -110,8 +118,16 @@ impl Exchange {
         holding: &Holding,
         view: &dyn View,
     ) -> (Orders, Flow) {
-        let Self { endpoint, caller, state } = self;
-        let mut step = Step { config, holding, endpoint, caller, view, out: Orders::default() };
+        let Self { endpoint, caller, state, headers } = self;
+        let mut step = Step {
+            config,
+            holding,
+            endpoint,
+            caller,
+            view,
+            headers: headers.take(),
+            out: Orders::default(),
+        };
         let present = mem::replace(state, State(Inbound::Shut, Outbound::Ended));
         let (next, flow) = match event {
             Event::Headers { side: Side::Request, ends } => step.request_headers(present, ends),

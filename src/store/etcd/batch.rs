@@ -11,16 +11,16 @@ use std::{
 use serde_json::{Value, json};
 
 use super::gateway::Failure;
-use crate::{platform::Later, store::Session};
+use crate::{Platform, platform::Later, store::Session};
 
 /// Calls under way at which further operations begin to gather.
-const BUSY: u32 = 3;
+const BUSY: u32 = 2;
 
 /// etcd allows 128 in a transaction by default, nested ones included.
 const MAX_OPERATIONS: usize = 32;
 
 /// The longest that they gather, in milliseconds. Calls to a silent member must not hold them up.
-const PATIENCE: u64 = 5;
+const PATIENCE: u64 = 20;
 
 /// Posts a body to a path.
 pub type Post<'a, 'b> = &'b dyn Fn(&'a str, Value) -> Later<'a, Result<Value, Failure>>;
@@ -41,13 +41,18 @@ struct Batch {
 }
 
 /// A call under way. If its request ends, those who shared it go on alone.
-struct Flight<'a>(&'a Batcher, Option<&'a Batch>);
+struct Flight<'a>(&'a Batcher, Option<&'a Batch>, &'a dyn Platform);
 
 impl Drop for Flight<'_> {
     fn drop(&mut self) {
         self.0.under_way.set(self.0.under_way.get() - 1);
         if let Some(batch) = self.1 {
             batch.answers.borrow_mut().get_or_insert_default();
+        }
+        if self.1.is_some()
+            || self.0.gathering.borrow().as_ref().is_some_and(|it| !it.is_sent.get())
+        {
+            self.2.stir();
         }
     }
 }
@@ -73,7 +78,7 @@ impl Batcher {
                 return Ok(answer.take());
             }
         }
-        let _flight = self.take_off(None);
+        let _flight = self.take_off(None, session);
         post(path, body).await
     }
 
@@ -120,11 +125,11 @@ impl Batcher {
             };
             if batch.is_sent.get() || !is_time() {
                 session.time_left()?;
-                session.platform.sleep(1).await;
+                session.platform.doze(PATIENCE).await;
                 continue;
             }
             batch.is_sent.set(true);
-            let _flight = self.take_off(Some(batch));
+            let _flight = self.take_off(Some(batch), session);
             let operations = Vec::from_iter(batch.operations.take().into_iter().map(|(_, it)| it));
             let answer = post("/v3/kv/txn", json!({"success": operations})).await.ok();
             if let Some(Value::Array(all)) =
@@ -136,8 +141,8 @@ impl Batcher {
         Ok(())
     }
 
-    fn take_off<'a>(&'a self, batch: Option<&'a Batch>) -> Flight<'a> {
+    fn take_off<'a>(&'a self, batch: Option<&'a Batch>, session: Session<'a>) -> Flight<'a> {
         self.under_way.set(self.under_way.get() + 1);
-        Flight(self, batch)
+        Flight(self, batch, session.platform)
     }
 }
