@@ -65,9 +65,7 @@ def measure() -> list[Row]:
     (time_one, one), (_, five) = started(issuing()), started(issuing(), 5)
     per_worker = ((five - one) - (bare_five - bare_one)) / 4
 
-    # Two workers, to get through the million sooner.
     with Envoy(issuing(), workers=2) as envoy:
-        issued = growth(Load(envoy, post("/token")), envoy)
         updates = []
         for config in [with_clients(10_000)] * 3:
             start = time.monotonic()
@@ -89,7 +87,6 @@ def measure() -> list[Row]:
             "",
         ),
         ("Extra memory for each further worker", f"{per_worker:.1f} MB", "16 MB at most"),
-        ("Growth over a million tokens", issued, "level"),
         ("Growth over a million different junk tokens at a guard", growth_under_junk(), "level"),
         (
             "Growth over a million different requests with token.reuse, and with upstream.reuse",

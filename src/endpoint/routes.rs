@@ -116,17 +116,24 @@ impl Routes {
             return Ok(closest(start, &is_possible));
         }
         let longest = self.0.iter().map(|(pattern, _)| pattern.segments.len()).max().unwrap_or(0);
-        let readings = spelling::readings(path, longest + 1).ok_or_else(|| {
-            Error::invalid_request("the path can be read in too many ways").status(414)
-        })?;
-        let mut matches =
-            readings.iter().filter_map(|reading| closest(reading.as_bytes(), &|_| true));
-        let found = matches.next();
-        match found {
-            Some(first) if matches.any(|other| !Rc::ptr_eq(first, other)) => {
+        let matches = |may_have_host| -> Result<_, Error> {
+            let readings = spelling::readings(path, longest + 1, may_have_host);
+            let readings = readings.ok_or_else(|| {
+                Error::invalid_request("the path can be read in too many ways").status(414)
+            })?;
+            Ok(Vec::from_iter(readings.iter().filter_map(|it| closest(it.as_bytes(), &|_| true))))
+        };
+        // A client whose base URL ends in a slash sends `//o/token`, and does not mean `/token`.
+        let mut found = matches(false)?;
+        if found.is_empty() || self.endpoints().any(|it| it.guard.is_some()) {
+            let has_none = found.is_empty();
+            found.extend(matches(true)?.into_iter().filter(|it| has_none || it.guard.is_some()));
+        }
+        match found.split_first() {
+            Some((first, others)) if others.iter().any(|other| !Rc::ptr_eq(first, other)) => {
                 Err(Error::invalid_request("the path can be read as more than one endpoint"))
             }
-            _ => Ok(found),
+            _ => Ok(found.first().copied()),
         }
     }
 }

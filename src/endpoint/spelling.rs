@@ -17,7 +17,7 @@ const OVERHEAD: usize = 64;
 type Step = fn(&[u8]) -> Vec<u8>;
 
 /// Each gives a text that is shorter or has fewer backslashes, or else the same text.
-const STEPS: [Step; 10] = [
+const STEPS: [Step; 9] = [
     |path| percent_decode(path).collect(),
     |path| each_segment(path, decoded_dots),
     |path| each_segment(path, |segment| before(segment, b";")),
@@ -27,7 +27,6 @@ const STEPS: [Step; 10] = [
     |path| before(path, b"\0").to_vec(),
     merge_slashes,
     resolve_dots,
-    without_authority,
 ];
 
 /// Whether `path` has just one reading, up to ASCII case and empty segments.
@@ -41,7 +40,7 @@ pub fn is_plain(path: &[u8]) -> bool {
 
 /// Every reading of `path` up to `max_segments`, each as its folded segments joined by `/`.
 /// `None` if there are too many to work out.
-pub fn readings(path: &[u8], max_segments: usize) -> Option<BTreeSet<String>> {
+pub fn readings(path: &[u8], max_segments: usize, may_have_host: bool) -> Option<BTreeSet<String>> {
     let (mut seen, mut readings) = (BTreeSet::new(), BTreeSet::new());
     let (mut pending, mut budget) = (vec![path.to_vec()], BUDGET);
     while let Some(text) = pending.pop() {
@@ -49,7 +48,8 @@ pub fn readings(path: &[u8], max_segments: usize) -> Option<BTreeSet<String>> {
             continue;
         }
         budget = budget.checked_sub(text.len() + OVERHEAD)?;
-        pending.extend(STEPS.iter().map(|step| step(&text)).filter(|next| *next != text));
+        let steps = STEPS.into_iter().chain(may_have_host.then_some(without_authority as Step));
+        pending.extend(steps.map(|step| step(&text)).filter(|next| *next != text));
         readings.insert(segments(&text).take(max_segments).map(fold).collect::<Vec<_>>().join("/"));
         seen.insert(text);
     }

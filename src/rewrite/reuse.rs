@@ -1,5 +1,7 @@
 //! `upstream.reuse`: a repeated request gets the upstream's last token, and spares it the call.
 
+use serde_json::Value;
+
 use super::{Encoding, Expectation, Rewrite, fields::Container};
 use crate::{
     Platform,
@@ -7,7 +9,7 @@ use crate::{
     digest::Digest,
     endpoint::{Endpoint, grant},
     request::{Headers, Request},
-    response::{Field, Life, Reply, Slot},
+    response::{Field, Life, Reply},
     time::Timestamp,
 };
 
@@ -15,9 +17,9 @@ use crate::{
 const NEVER_WITH: [&str; 5] =
     ["dpop", "x-forwarded-client-cert", "client-cert", "ssl-client-cert", "origin"];
 
-/// The starts of headers that differ for every request, and choose no token. All others must be the
-/// same in a repeat, since a route or an upstream may go by any of them.
-const INCIDENTAL: [&str; 14] = [
+/// Headers that differ for every request, and choose no token. A final `-` stands for any ending. All
+/// others must be the same in a repeat, since a route or an upstream may go by any of them.
+const INCIDENTAL: [&str; 15] = [
     "x-request-id",
     "request-id",
     "client-request-id",
@@ -31,6 +33,7 @@ const INCIDENTAL: [&str; 14] = [
     "x-cloud-trace-context",
     "sentry-trace",
     "x-envoy-peer-metadata",
+    "x-envoy-peer-metadata-id",
     "date",
 ];
 
@@ -50,7 +53,10 @@ impl Rewrite {
             if NEVER_WITH.contains(&name.as_str()) {
                 return None;
             }
-            if !INCIDENTAL.iter().any(|start| name.starts_with(start)) {
+            if !INCIDENTAL
+                .iter()
+                .any(|own| name == own || own.ends_with('-') && name.starts_with(own))
+            {
                 // Neither can hold a line break.
                 [name.as_bytes(), b"\n", value, b"\n"].iter().for_each(|it| text.extend(*it));
             }
@@ -74,12 +80,9 @@ impl Rewrite {
         let mut object = Container::open(&text)?;
         let mut take = |field| self.take(&mut object, field, shape).ok();
         let lifetime = self.lifetime(take(Field::ExpiresIn)?, &|| platform.now()).ok()??;
-        let is_token = |raw: &str| raw.starts_with('"') && raw.len() > 2;
-        // Under a name that `upstream.fields` does not give, too.
-        let is_refresh = |slot: &Slot| matches!(slot, Slot::Foreign { name, raw_value, .. } if name.to_ascii_lowercase().contains("refresh") && is_token(raw_value));
-        if take(Field::RefreshToken)?.is_some_and(is_token)
-            || object.into_layout().iter().any(is_refresh)
-        {
+        let is_stated =
+            take(Field::RefreshToken)?.is_some_and(|raw| raw.starts_with('"') && raw.len() > 2);
+        if is_stated || has_refresh_token(&serde_json::from_str(&text).ok()?) {
             return None;
         }
         // The token is no younger than the request.
@@ -113,5 +116,18 @@ impl Repeatable {
 
     pub fn kept(self, config: &Setup) -> Option<Reply> {
         config.kept.get(&self.key, self.asked_at)
+    }
+}
+
+/// At any depth, and under a name that `upstream.fields` does not give.
+fn has_refresh_token(value: &Value) -> bool {
+    let is_one = |(name, value): (&String, &Value)| {
+        let may_be_token = value.is_object() || value.as_str().is_some_and(|text| !text.is_empty());
+        may_be_token && name.to_ascii_lowercase().contains("refresh") || has_refresh_token(value)
+    };
+    match value {
+        Value::Object(members) => members.iter().any(is_one),
+        Value::Array(items) => items.iter().any(has_refresh_token),
+        _ => false,
     }
 }

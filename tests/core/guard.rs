@@ -172,6 +172,8 @@ fn the_innermost_endpoint_wins_under_every_spelling() {
         ("/api/a%20b/c;d/e/f/g", Ok(Some(0))),
         ("/x/..%2Fapi/a/b/c/d/e", Ok(Some(0))),
         ("/api/../public", Ok(Some(0))),
+        ("//t/api/x/7", Err(400)),
+        ("//api/token", Ok(Some(3))),
         ("//x/api/7", Ok(Some(0))),
         ("/\\x/api/7", Ok(Some(0))),
         ("/api/admin/", Ok(Some(1))),

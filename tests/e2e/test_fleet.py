@@ -2,6 +2,7 @@
 
 import base64
 import collections
+import json
 import os
 import socket
 import subprocess
@@ -261,8 +262,11 @@ def test_a_busy_workers_operations_share_calls_and_keep_their_outcomes(tmp_path)
             tokens = list(
                 pool.map(lambda _: envoy.token(user="ada").json["refresh_token"], range(24))
             )
-            for token in tokens[::2]:
+            for token in tokens[4:]:
                 assert envoy.post("/revoke", {"token": token}).status == 200
-            assert [it.status for it in pool.map(envoy.refresh, tokens)] == [400, 200] * 12
+            # etcd gets the failed call after all, which must bring no family back.
+            late = next(seen for seen in relay.seen if b"request_txn" in seen.body)
+            etcd.call("kv/txn", **json.loads(late.body))
+            assert [it.status for it in pool.map(envoy.refresh, tokens)] == [200] * 4 + [400] * 20
             assert {it.status for it in pool.map(envoy.refresh, tokens)} == {400}
         assert any(seen.body.count(b"request_txn") > 2 for seen in relay.seen)

@@ -92,7 +92,7 @@ def test_what_must_not_be_reused_reaches_the_upstream_each_time(envoy):
     grant = {"grant_type": "client_credentials"}
     for answer, form, request in [
         ({"refresh_token": "r"}, grant, {}),
-        ({"refreshToken": "r"}, grant, {}),
+        ({"data": [{"refreshToken": "r"}]}, grant, {}),
         ({"headers": {"set-cookie": "a=b"}}, grant, {}),
         ({"expires_in": None}, grant, {}),
         ({"expires_in": 0}, grant, {}),
@@ -117,6 +117,6 @@ def test_another_header_is_another_request_and_an_update_drops_what_was_kept():
             return envoy.token("/a/theirs", headers=headers).json["access_token"]
 
         first = token()
-        assert token(traceparent="00-1") == first != token(tenant="b")
+        assert token(traceparent="00-1") == first != token(dateline="b")
         envoy.update(CONFIG)
         assert token() != first

@@ -10,7 +10,7 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::gateway::Failure;
+use super::gateway::{Failure, Requests};
 use crate::{Platform, platform::Later, store::Session};
 
 /// Calls under way at which further operations begin to gather.
@@ -58,15 +58,16 @@ impl Drop for Flight<'_> {
 }
 
 impl Batcher {
-    /// Whatever fails in company is sent again alone, which gives it an error of its own. That is
-    /// safe, since every operation must bear being applied twice.
+    /// Whatever fails in company is tried again alone, which gives it an error of its own. That is a
+    /// new attempt, since etcd may yet apply the first: a family made twice could outlive its revocation.
     pub async fn post<'a>(
         &self,
         session: Session<'_>,
         path: &'a str,
-        body: Value,
+        requests: Requests<'_>,
         post: Post<'a, '_>,
-    ) -> Result<Value, Failure> {
+    ) -> Result<(u8, Value), Failure> {
+        let (mut mark, mut body) = requests();
         if let Some((batch, place, kind)) = self.join(path, &body) {
             self.share(session, &batch, post).await?;
             if let Some(answer) = batch
@@ -75,11 +76,12 @@ impl Batcher {
                 .as_mut()
                 .and_then(|all| all.get_mut(place)?.get_mut(kind))
             {
-                return Ok(answer.take());
+                return Ok((mark, answer.take()));
             }
+            (mark, body) = requests();
         }
         let _flight = self.take_off(None, session);
-        post(path, body).await
+        Ok((mark, post(path, body).await?))
     }
 
     /// The batch, the operation's place in it, and the name of its answer.

@@ -95,12 +95,11 @@ impl Gateway {
                 Pass::Needed | Pass::NotNeeded => None,
             };
             let attempt = || -> Later<_> {
-                let (mark, body) = requests();
                 Box::pin(async move {
                     let post = |path, body| -> Later<_> {
                         Box::pin(async move { self.post(session, path, &body, token).await })
                     };
-                    Ok((mark, self.batcher.post(session, path, body, &post).await?))
+                    self.batcher.post(session, path, requests, &post).await
                 })
             };
             match self.pace.race(session, &attempt).await {

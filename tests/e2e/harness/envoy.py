@@ -199,7 +199,7 @@ class Envoy:
         if filters is None:
             filters = [wasm_filter(config, self.host.holds, self.env)]
             # Where headers are held, users have either form.
-            if self.host.holds and (self.host.binary != "OLDEST_ENVOY" or os.environ.get("WRAP")):
+            if self.host.holds and self.host.binary != "OLDEST_ENVOY":
                 filters = [under_composite(*filters)]
 
         def when(way):
