@@ -161,7 +161,7 @@ class Field:
 
     def serving(self, config: Json, host: Any = NEWEST, **clusters: int) -> Any:
         """With no matcher, as the floor filter and the released module have none."""
-        return self.envoy([wasm_filter(config, host.holds)], host, **clusters)
+        return self.envoy([wasm_filter(config, host.holds)], host, "-", **clusters)
 
     @cached_property
     def main(self) -> Any:
@@ -335,6 +335,8 @@ class Field:
             "direct": lambda: Load(self.envoy([BUFFER], direct=self.token_body), post("/direct")),
             "HS256 floor": lambda: issuing_at(self.floor, "HS256"),
             **{name: partial(lambda it: issuing_at(self.main, it), name) for name in ALGORITHMS},
+            # Two that run at once need an Envoy each.
+            "HS256 twin": lambda: issuing_at(self.serving(main_config()), "HS256"),
             "token.reuse": lambda: Load(self.main, post("/again"), check=is_signed("RS256")),
             "unheld": lambda: issuing_at(self.unheld, "HS256"),
             "held alone": lambda: issuing_at(self.main, "HS256", 1),

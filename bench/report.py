@@ -7,10 +7,8 @@ from html import escape
 
 from measure import Sample
 
-Results = dict[str, list[Sample]]
 
-
-@dataclass
+@dataclass(frozen=True)
 class Comparison:
     work: str
     contestant: str
@@ -19,20 +17,22 @@ class Comparison:
     target: float | None = None
     by_rate: bool = False  # where something other than Envoy's CPU time is the limit
 
-    def ratios(self, results: Results) -> list[float]:
+    def ratios(self, results: "Results") -> list[float]:
         """One from each round, so that the machine's drift cancels out."""
-        rounds = zip(results[self.contestant], results[self.baseline], strict=True)
         return sorted(
             ours.rate / theirs.rate if self.by_rate else (theirs.cpu or 0) / (ours.cpu or 1)
-            for ours, theirs in rounds
+            for ours, theirs in results[self]
         )
 
+
+# Each round's samples of the contestant and of its baseline.
+Results = dict[Comparison, list[tuple[Sample, Sample]]]
 
 COMPARISONS = [
     Comparison("Other traffic, as rendered", "matched", "no filter", "plain", 0.98),
     Comparison("Issue HS256", "HS256", "the floor filter", "HS256 floor", 0.80),
     Comparison("Reshaping", "reshape", "the floor filter", "reshape floor", 0.85),
-    Comparison("RS256 with token.reuse", "token.reuse", "HS256 without", "HS256", 1.0),
+    Comparison("RS256 with token.reuse", "token.reuse", "HS256 without", "HS256 twin", 1.0),
     Comparison(
         "Rewrite with upstream.reuse", "upstream.reuse", "proxying to a fixed body", "plain", 1.1
     ),
@@ -46,10 +46,10 @@ COMPARISONS = [
     Comparison("A warm guard, by introspection", "introspected", "plain proxying", "unguarded"),
     Comparison("jwt_authn with its cache", "jwt_authn", "plain proxying", "unguarded"),
     Comparison("Issue HS256", "HS256", "a direct response", "direct"),
-    Comparison("Issue ES256", "ES256", "HS256", "HS256"),
-    Comparison("Issue EdDSA", "EdDSA", "HS256", "HS256"),
+    Comparison("Issue ES256", "ES256", "HS256", "HS256 twin"),
+    Comparison("Issue EdDSA", "EdDSA", "HS256", "HS256 twin"),
     Comparison("Issue RS256", "RS256", "openssl speed rsa2048", "openssl", by_rate=True),
-    Comparison("Issue HS256 to a federated client", "federated", "one with a secret", "HS256"),
+    Comparison("Issue HS256 to a federated client", "federated", "one with a secret", "HS256 twin"),
     Comparison("Issue HS256", "HS256", "Authlib", "Authlib HS256", by_rate=True),
     Comparison("Issue ES256, signed in Wasm", "ES256 in Wasm", "signed by Envoy", "ES256"),
     Comparison("Issue RS256, signed in Wasm", "RS256 in Wasm", "signed by Envoy", "RS256"),
@@ -59,7 +59,9 @@ COMPARISONS = [
     Comparison("Refresh, memory 98% full", "full", "nearly empty", "empty"),
     Comparison("Other traffic in a password flood", "flooded", "no flood", "calm", by_rate=True),
 ]
-LATENCY = Comparison("Latency where headers are not held", "unheld alone", "held", "held alone")
+LATENCY = Comparison(
+    "Latency where headers are not held", "unheld alone", "held", "held alone", by_rate=True
+)
 
 
 def markdown(head: list[str], rows: Iterable[Iterable[str]]) -> str:
@@ -67,8 +69,8 @@ def markdown(head: list[str], rows: Iterable[Iterable[str]]) -> str:
 
 
 def table(results: Results) -> str:
-    def median(name: str, figure: str) -> str:
-        values = [value for sample in results[name] if (value := getattr(sample, figure))]
+    def median(samples: Iterable[Sample], figure: str) -> str:
+        values = [value for sample in samples if (value := getattr(sample, figure))]
         return f"{statistics.median(values):,.0f}" if values else "-"
 
     def row(it: Comparison) -> list[str]:
@@ -79,16 +81,17 @@ def table(results: Results) -> str:
             f"{it.target:g}, {'met' if middle >= it.target else '**missed**'}" if it.target else ""
         )
         figure, unit = ("rate", "a second") if it.by_rate else ("cpu", "µs")
-        pair = " / ".join(median(name, figure) for name in (it.contestant, it.baseline))
+        pair = " / ".join(median(side, figure) for side in zip(*results[it], strict=True))
         return [it.work, it.against, ratio, verdict, f"{pair} {unit}"]
 
-    shown = [it for it in COMPARISONS if {it.contestant, it.baseline} <= results.keys()]
+    shown = [it for it in COMPARISONS if it in results]
     return markdown(["Work", "Against", "Ratio (quartiles)", "Target", "Each"], map(row, shown))
 
 
 def added_latency(results: Results) -> tuple[str, str, str]:
-    rounds = zip(results[LATENCY.contestant], results[LATENCY.baseline], strict=True)
-    added = statistics.median((ours.p50 or 0) - (theirs.p50 or 0) for ours, theirs in rounds)
+    added = statistics.median(
+        (ours.p50 or 0) - (theirs.p50 or 0) for ours, theirs in results[LATENCY]
+    )
     return "Latency added to a login where headers are not held", f"{added:.1f} ms", "2 ms at most"
 
 

@@ -1,40 +1,52 @@
 """`make bench`: prints the tables of docs/performance.md, and leaves its chart in dist/."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import cache
 
 import footprint
 import report
-from contestants import Field
+from contestants import Contestant, Field
 from harness import ROOT
+from measure import Sample
 
-# Short turns, because the speed of a shared machine changes from one second to the next.
-ROUNDS = 21
-SECONDS = 0.2
+ROUNDS = 11
+SECONDS = 0.4
+
+
+def play(
+    it: report.Comparison, ours: Contestant, theirs: Contestant, number: int
+) -> tuple[Sample, Sample]:
+    """A shared machine's speed changes by the second, so CPU times are taken at once, on one core."""
+    if not it.by_rate:
+        with ThreadPoolExecutor(1) as pool:
+            baseline = pool.submit(theirs, SECONDS)
+            return ours(SECONDS), baseline.result()
+    if number % 2:
+        first = theirs(SECONDS)
+        return ours(SECONDS), first
+    return ours(SECONDS), theirs(SECONDS)
 
 
 def main(words: list[str]) -> None:
     """With `words`, it runs only the comparisons whose work has one of them."""
     comparisons = [*report.COMPARISONS, report.LATENCY]
     chosen = [it for it in comparisons if not words or any(word in it.work for word in words)]
-    # Each contestant runs next to its baseline, as far as that can be.
-    names = list(dict.fromkeys(name for it in chosen for name in (it.contestant, it.baseline)))
+    results: report.Results = {}
     with ExitStack() as stack:
         makers = Field(stack).everyone()
-        contestants = {name: makers[name]() for name in names}
-        for warm_up in contestants.values():
-            warm_up(0.5)
-        results: report.Results = {name: [] for name in names}
-        for number in range(ROUNDS):
-            print(f"Round {number + 1} of {ROUNDS}", file=sys.stderr)
-            # Every other round runs backwards, so that none always follows the same neighbour.
-            for name in names[:: -1 if number % 2 else 1]:
-                results[name].append(contestants[name](SECONDS))
+        make = cache(lambda name: makers[name]())
+        for it in chosen:
+            print(f"{it.work}, against {it.against}", file=sys.stderr)
+            ours, theirs = make(it.contestant), make(it.baseline)
+            # The first round warms them up.
+            results[it] = [play(it, ours, theirs, number) for number in range(ROUNDS + 1)][1:]
     print(report.table(results), end="\n\n", flush=True)
-    rows = [report.added_latency(results)] if report.LATENCY in chosen else []
-    if not words:
+    if chosen == comparisons:
         (ROOT / "dist/performance.svg").write_text(report.chart(results))
-        rows += footprint.measure()
+    rows = [report.added_latency(results)] if report.LATENCY in chosen else []
+    rows += [] if words else footprint.measure()
     print(report.markdown(["What", "Measured", "Target"], rows))
 
 
