@@ -1,4 +1,4 @@
-"""A guard with our own tokens, on every host."""
+"""A guard with our own tokens, whether or not headers are held."""
 
 import random
 import socket
@@ -9,10 +9,11 @@ from urllib.parse import unquote
 import jwt
 import pytest
 
-from harness import Answer, Envoy, Etcd, Wire, claims, eventually, service
+from harness import Answer, Envoy, Etcd, Host, Wire, claims, eventually, service
 from harness.chain import RETRIES, ext_authz, slow_server
 from harness.envoy import AUDIT_LOG
 
+HOSTS = [Host("ENVOY"), Host("OLDEST_ENVOY", holds=False)]
 ORDERS = {
     "path": "/orders/**",
     "mode": "guard",
@@ -39,8 +40,9 @@ def login(envoy, scope="read write"):
     return envoy.token(scope=scope, user="ada").json["access_token"]
 
 
-@pytest.fixture(scope="module")
-def envoy(host):
+@pytest.fixture(scope="module", params=HOSTS, ids=str)
+def envoy(request):
+    host = request.param
     with Envoy(guarded(), host, route=RETRIES, manager={"access_log": [AUDIT_LOG]}) as envoy:
         yield envoy
 
@@ -141,19 +143,10 @@ def test_long_and_odd_paths_pass_outside_the_tree_and_are_guarded_inside(envoy, 
     assert envoy.call(f"/orders/files/{odd}", login(envoy)).status == 200
 
 
-@pytest.fixture(scope="module")
-def slow_store(host, tmp_path_factory):
+@pytest.fixture(scope="module", params=HOSTS, ids=str)
+def slow_store(request, tmp_path_factory):
     """Every call waits for etcd, and then for a filter behind the guard. Buffers are small."""
-    folder = tmp_path_factory.mktemp("guard")
-    if host.binary == "compose":
-        with Envoy(
-            guarded(),
-            host,
-            buffer_limit=32768,
-            manager={"upgrade_configs": [{"upgrade_type": "websocket"}]},
-        ) as envoy:
-            yield envoy
-        return
+    host, folder = request.param, tmp_path_factory.mktemp("guard")
     with Etcd() as etcd, etcd.behind_relay(folder) as relay, slow_server(folder) as slow:
         relay.loses = lambda seen: time.sleep(0.03 if "range" in seen.target else 0)
         options = {

@@ -5,9 +5,10 @@ import time
 
 import pytest
 
-from harness import SECRET, Answer, Envoy, claims, eventually, issuing
+from harness import SECRET, Answer, Envoy, Host, claims, eventually, issuing
 from harness.envoy import AUDIT_LOG
 
+HOSTS = [Host("ENVOY"), Host("OLDEST_ENVOY", holds=False)]
 SECONDS = {"expires_in": {"unit": "seconds"}}
 CONFIG = issuing(
     clients=[
@@ -29,8 +30,9 @@ CONFIG = issuing(
 PLACES = itertools.count()
 
 
-@pytest.fixture(scope="module")
-def envoy(host):
+@pytest.fixture(scope="module", params=HOSTS, ids=str)
+def envoy(request):
+    host = request.param
     with Envoy(CONFIG, host, manager={"access_log": [AUDIT_LOG]}) as envoy:
         yield envoy
 
