@@ -91,7 +91,7 @@ impl Object {
 
     pub fn string(&mut self, name: &str, value: &str) {
         self.name(name);
-        self.write(value);
+        self.text(value);
     }
 
     pub fn number(&mut self, name: &str, value: u64) {
@@ -118,8 +118,18 @@ impl Object {
 
     fn name(&mut self, name: &str) {
         self.separate();
-        self.write(name);
+        self.text(name);
         self.0.push(b':');
+    }
+
+    /// Writes a string. Most need no escapes, and copying those is several times as fast.
+    fn text(&mut self, text: &str) {
+        if needs_escapes(text) {
+            return self.write(text);
+        }
+        self.0.push(b'"');
+        self.0.extend_from_slice(text.as_bytes());
+        self.0.push(b'"');
     }
 
     fn separate(&mut self) {
@@ -132,6 +142,22 @@ impl Object {
         // Writing a string or a number to a Vec cannot fail.
         let _ = serde_json::to_writer(&mut self.0, value);
     }
+}
+
+/// Whether `text` has a control character, a quote or a backslash. It tests eight bytes at a time.
+fn needs_escapes(text: &str) -> bool {
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
+    // Subtracting `limit` from each byte sets a high bit that was clear only if some byte is less.
+    let has_below = |word: u64, limit: u8| {
+        word.wrapping_sub(ONES * u64::from(limit)) & !word & (ONES << 7) != 0
+    };
+    let has = |word: u64, byte: u8| has_below(word ^ (ONES * u64::from(byte)), 1);
+    let (words, rest) = text.as_bytes().as_chunks();
+    words
+        .iter()
+        .map(|it| u64::from_ne_bytes(*it))
+        .any(|it| has_below(it, b' ') || has(it, b'"') || has(it, b'\\'))
+        || rest.iter().any(|byte| matches!(byte, ..b' ' | b'"' | b'\\'))
 }
 
 struct Members;
@@ -158,5 +184,26 @@ struct Raw<'a>(&'a str);
 impl<'de> Deserialize<'de> for Raw<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         <&RawValue>::deserialize(deserializer).map(|raw| Self(raw.get()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_string_is_written_as_serde_json_writes_it_wherever_a_character_stands() {
+        for character in ('\0'..='\u{200}').chain(['\u{2028}', '\u{10ffff}']) {
+            for position in 0..19 {
+                let text =
+                    format!("{}{character}{}", "a".repeat(position), "#".repeat(18 - position));
+                let mut object = Object::new();
+                object.string(&text, &text);
+                assert_eq!(
+                    object.finish(),
+                    serde_json::to_vec(&map_of([(&text, &*text)])).unwrap()
+                );
+            }
+        }
     }
 }

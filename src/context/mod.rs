@@ -32,6 +32,8 @@ pub struct Config {
     /// The operator's statement of whether the listener refuses every untrusted certificate.
     pub(crate) listener_validates: Option<bool>,
     pub part: Part,
+    /// Whether each request gets an audit record.
+    pub has_audit: bool,
     pub(crate) trusted: Vec<Rc<TrustedIssuer>>,
     /// The limit on wrong secrets and passwords, if one is configured.
     pub(crate) guessing: Option<GuessLimit>,

@@ -13,7 +13,7 @@ pub use crate::request::grant;
 pub(crate) use guard::{CachedToken, LatestJwt, is_same_header};
 pub use guard::{ForwardToken, Guard, Part, Rule};
 pub use pattern::Pattern;
-pub use routes::{MATCHED, Routes, Unmatched};
+pub use routes::{MATCHED, REQUEST_ONLY, Routes, Unmatched};
 pub use tokens::{Format, RefreshSettings, TokenSettings};
 pub use upstream::{OnExcessScope, RequestFormat, Rewrite, Source, UpstreamUnit};
 

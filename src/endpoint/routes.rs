@@ -11,6 +11,10 @@ use crate::Error;
 /// filter, looks for in a path.
 pub const MATCHED: &str = "matched:";
 
+/// The VM configuration of a plugin for which Envoy makes no response callbacks. Only guards can
+/// work so. It also keeps Envoy from sharing that VM with a plugin that needs those callbacks.
+pub const REQUEST_ONLY: &str = "request callbacks only";
+
 pub struct Routes(Vec<(Pattern, Rc<Endpoint>)>, Unmatched);
 
 /// What happens to a request that matches no endpoint.

@@ -78,7 +78,9 @@ fn finish(worker: &Worker, endpoint: &Endpoint, checked: Checked) -> FilterStatu
         return FilterStatus::Pause;
     };
     worker.count(endpoint.index, verdict.outcome());
-    properties::set_filter_state(properties::AUDIT, &verdict.record(endpoint));
+    if worker.config.has_audit {
+        properties::set_filter_state(properties::AUDIT, &verdict.record(endpoint));
+    }
     let Some(refusal) = &verdict.refusal else {
         if let Some(path) = &verdict.path {
             Direction::Request.set_header(":path", Some(path));

@@ -13,7 +13,7 @@ use super::{counters::RunningGauge, properties, proxy::Proxy, stream::Stream, wo
 use crate::{
     Config, Platform, config,
     digest::digest,
-    endpoint::{MATCHED, Part, Unmatched},
+    endpoint::{MATCHED, Part, REQUEST_ONLY, Unmatched},
     keys::Key,
 };
 
@@ -27,6 +27,8 @@ pub struct Root {
     /// gauge, but it never gets a tick either.
     gauge_name: Option<String>,
     running: Option<RunningGauge>,
+    /// Whether the VM's configuration says that Envoy makes no response callbacks.
+    is_request_only: bool,
 }
 
 impl Context for Root {
@@ -44,6 +46,12 @@ impl Context for Root {
 }
 
 impl RootContext for Root {
+    fn on_vm_start(&mut self, _size: usize) -> bool {
+        self.is_request_only =
+            self.get_vm_configuration().is_some_and(|it| it == REQUEST_ONLY.as_bytes());
+        true
+    }
+
     fn on_configure(&mut self, _size: usize) -> bool {
         let parsed = config::parse(&self.get_plugin_configuration().unwrap_or_default());
         let gauge_name = parsed.as_ref().ok().map(config::gauge_name);
@@ -60,6 +68,12 @@ impl RootContext for Root {
             );
             return false;
         }
+        if self.is_request_only && config.routes.endpoints().any(|it| it.guard.is_none()) {
+            error!(
+                "tokenwright: configuration refused: this plugin is set up for guards alone, and sees no responses; render the configuration again"
+            );
+            return false;
+        }
         let warnings = report.warnings.iter().map(|problem| (Level::Warn, problem.to_string()));
         let notes: Vec<_> =
             warnings.chain(config.keys.iter().filter_map(|key| offload(key))).collect();
@@ -68,7 +82,8 @@ impl RootContext for Root {
                 log!(*level, "tokenwright: {note}");
             }
         }
-        *self = Self { worker: Some(Worker::start(config)), gauge_name, running: None };
+        let (worker, is_request_only) = (Some(Worker::start(config)), self.is_request_only);
+        *self = Self { worker, gauge_name, running: None, is_request_only };
         true
     }
 
@@ -77,7 +92,7 @@ impl RootContext for Root {
             self.running = Some(RunningGauge::raise(&name));
         }
         if let Some(worker) = &self.worker {
-            worker.runtime.on_tick();
+            worker.on_tick();
         }
     }
 
@@ -99,7 +114,7 @@ impl RootContext for Root {
 impl Drop for Root {
     fn drop(&mut self) {
         if let Some(worker) = &self.worker {
-            worker.runtime.shut_down();
+            worker.shut_down();
         }
     }
 }

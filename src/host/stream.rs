@@ -11,7 +11,6 @@ use proxy_wasm::{
 };
 
 use super::{
-    counters::UNMATCHED,
     driver::Driver,
     guarded_call,
     machine::{Chunk, Direction, Event, FilterStatus, StateMachine, StreamView},
@@ -72,8 +71,10 @@ impl Stream {
         let found = worker.config.routes.find(&header(":path"), || header(":authority"));
         let found = found.inspect_err(|error| {
             if *error == Error::unmatched() {
-                worker.unmatched.add(UNMATCHED);
-                properties::set_filter_state(properties::AUDIT, audit::UNMATCHED_RECORD);
+                worker.count_unmatched();
+                if worker.config.has_audit {
+                    properties::set_filter_state(properties::AUDIT, audit::UNMATCHED_RECORD);
+                }
             }
         })?;
         worker.expects_an_endpoint.set(found.is_some());

@@ -3,8 +3,13 @@
 use std::{cell::Cell, rc::Rc, time::Duration};
 
 use super::{
-    admission::Admission, counters::Counters, error_log::ErrorLog, machine::HeaderHolding,
-    proxy::Proxy, redirects::Redirects, runtime::Runtime,
+    admission::Admission,
+    counters::{Counters, FLUSH_INTERVAL},
+    error_log::ErrorLog,
+    machine::HeaderHolding,
+    proxy::Proxy,
+    redirects::Redirects,
+    runtime::Runtime,
 };
 use crate::Config;
 
@@ -19,19 +24,13 @@ pub struct Worker {
     /// Whether the previous request matched an endpoint. The next stream uses this to guess whether
     /// it will need all of the request headers or only the path.
     pub expects_an_endpoint: Cell<bool>,
-    /// The counter of requests that the `unmatched` setting refuses.
-    pub unmatched: Counters,
-    /// Each endpoint's counters, at the position `Endpoint::index`. The indices have no gaps,
-    /// because a configuration loads only if all of its endpoints do.
-    counters: Vec<Counters>,
+    counters: Counters,
 }
 
 impl Worker {
     /// Defines the counters, and starts the store's maintenance as a background task.
     pub fn start(config: Config) -> Rc<Self> {
         let config = Rc::new(config);
-        let counters =
-            config.routes.endpoints().map(|endpoint| Counters::define(&config, endpoint)).collect();
         let (runtime, own) = (Rc::<Runtime>::default(), Rc::clone(&config));
         runtime.spawn_background(Box::pin(async move {
             if let Some(store) = &own.store {
@@ -45,8 +44,7 @@ impl Worker {
             expects_an_endpoint: Cell::new(false),
             admission: Rc::default(),
             error_log: ErrorLog::default(),
-            unmatched: Counters::of_unmatched(),
-            counters,
+            counters: Counters::define(&config),
             runtime,
             config,
         })
@@ -54,8 +52,25 @@ impl Worker {
 
     /// Increments the counter for `event` of the endpoint with this index.
     pub fn count(&self, endpoint: usize, event: &str) {
-        if let Some(counters) = self.counters.get(endpoint) {
-            counters.add(event);
-        }
+        self.counters.add(endpoint, event);
+        self.runtime.tick_within(FLUSH_INTERVAL);
+    }
+
+    /// Counts a request that the `unmatched` setting refuses.
+    pub fn count_unmatched(&self) {
+        self.counters.add_unmatched();
+        self.runtime.tick_within(FLUSH_INTERVAL);
+    }
+
+    /// Runs the waiting tasks, and then writes the counters.
+    pub fn on_tick(&self) {
+        self.runtime.on_tick();
+        self.counters.flush();
+    }
+
+    /// Ends the background tasks and writes the counters, since no tick will follow.
+    pub fn shut_down(&self) {
+        self.runtime.shut_down();
+        self.counters.flush();
     }
 }

@@ -1,12 +1,16 @@
-//! JWTs through jwt-compact, with [`Key`] as its algorithm.
+//! Signing and verifying the filter's own JWTs.
+//!
+//! jwt-compact verifies, with [`Key`] as its algorithm. It does not sign, because it would encode
+//! the same header again for every token.
 
 use std::{borrow::Cow, rc::Rc};
 
-use jwt_compact::{AlgorithmExt, AlgorithmSignature, Claims, UntrustedToken};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use jwt_compact::{AlgorithmExt, AlgorithmSignature, UntrustedToken};
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::Key;
-use crate::{Error, Platform};
+use super::{Algorithm, Key};
+use crate::{Error, Platform, json};
 
 /// The `typ` of an access token.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -28,6 +32,15 @@ impl JwtType {
             Self::Jwt => "JWT",
         }
     }
+
+    /// The start of a JWT of this type, up to and with the first dot.
+    pub(super) fn encoded_header(self, key_id: &str, algorithm: Algorithm) -> String {
+        let mut header = json::Object::new();
+        header.string("alg", algorithm.name());
+        header.string("kid", key_id);
+        header.string("typ", self.name());
+        BASE64_URL_SAFE_NO_PAD.encode(header.finish()) + "."
+    }
 }
 
 impl Key {
@@ -47,10 +60,16 @@ impl Key {
     ) -> Result<String, Error> {
         let [at_jwt, plain] = &self.headers;
         let header = if typ == JwtType::AtJwt { at_jwt } else { plain };
-        let jwt = Jws(self, platform).token(header, &Claims::new(claims), &());
-        // jwt-compact's signing cannot fail, so a failure arrives as an empty signature.
-        let signed = jwt.ok().filter(|jwt| !jwt.ends_with('.'));
-        signed.ok_or_else(|| Error::internal(format!("signing with key '{}' failed", self.id)))
+        let failed = || Error::internal(format!("signing with key '{}' failed", self.id));
+        let mut payload = Vec::with_capacity(512);
+        serde_json::to_writer(&mut payload, &claims).map_err(|_| failed())?;
+        let mut jwt = String::with_capacity(1024);
+        jwt.push_str(header);
+        BASE64_URL_SAFE_NO_PAD.encode_string(payload, &mut jwt);
+        let signature = self.sign(jwt.as_bytes(), platform).ok_or_else(failed)?;
+        jwt.push('.');
+        BASE64_URL_SAFE_NO_PAD.encode_string(signature, &mut jwt);
+        Ok(jwt)
     }
 }
 

@@ -79,8 +79,8 @@ pub struct Key {
     pub algorithm: Algorithm,
     material: Material,
     offload: RefCell<offload::Offload>,
-    /// The JWT header for each `typ`, in the order of [`JwtType::ALL`].
-    headers: [jwt_compact::Header; 2],
+    /// The encoded JWT header for each `typ`, in the order of [`JwtType::ALL`].
+    headers: [String; 2],
     cipher: chacha20poly1305::XChaCha20Poly1305,
     /// Unseals tokens from the first release, which derived the sealing key of an HMAC JWK from the
     /// JWK's whole text instead of from the secret in it.
@@ -104,9 +104,7 @@ impl Key {
             offload: RefCell::default(),
             cipher: cipher.ok_or("no sealing key can be derived from this; use another key")?,
             legacy_cipher,
-            headers: JwtType::ALL.map(|typ| {
-                jwt_compact::Header::empty().with_key_id(id).with_token_type(typ.name())
-            }),
+            headers: JwtType::ALL.map(|typ| typ.encoded_header(id, algorithm)),
         })
     }
 }

@@ -14,6 +14,7 @@ from harness import (
     Host,
     IstioSidecar,
     Wire,
+    composite_filter,
     eventually,
     rendered_filter,
     service,
@@ -45,7 +46,7 @@ def fragile(tmp_path_factory):
 
 HOSTS = {
     "envoy": (lambda: Envoy(None, filters=[rendered_filter(CONFIG)]), True),
-    "envoy-oldest": (lambda: Envoy(None, OLDEST, filters=[rendered_filter(CONFIG)]), True),
+    "composite-oldest": (lambda: Envoy(None, OLDEST, filters=[composite_filter(CONFIG)]), True),
     "envoyfilter": (lambda: IstioSidecar(CONFIG, target="envoyfilter", render=["--pull"]), True),
     "trafficextension": (lambda: IstioSidecar(CONFIG, target="trafficextension"), True),
     "wasmplugin-reload": (lambda: IstioSidecar(CONFIG, OLDEST, render=["--reload"]), True),

@@ -15,12 +15,12 @@ from harness import (
     ROOT,
     SECRET,
     Envoy,
+    composite_filter,
     eventually,
     free_port,
     issuing,
     pem,
     plugin_in,
-    rendered_filter,
     traps,
 )
 from harness.screen import Screen
@@ -53,7 +53,8 @@ def test_each_examples_matcher_is_the_one_that_render_makes(name):
         )
 
     example = yaml.safe_load((ROOT / "envoy" / name).read_text())
-    made = rendered_filter(json.loads(plugin_in(example)["configuration"]["value"]))
+    config = json.loads(plugin_in(example)["configuration"]["value"])
+    made = composite_filter(config)
     assert (plugin_in(example)["root_id"], predicates(example)) == (
         plugin_in(made)["root_id"],
         predicates(made),

@@ -13,14 +13,16 @@ from harness import (
     Host,
     Wire,
     basic,
+    composite_filter,
     eventually,
     free_port,
     issuing,
     plugin_in,
     rendered_filter,
+    rendered_manager,
     send,
 )
-from harness.envoy import AUDIT_LOG
+from harness.envoy import AUDIT_LOG, with_filters
 
 PATHS = [
     "/oauth/token",
@@ -38,25 +40,31 @@ REDIRECTS = {"internal_redirect_policy": {"redirect_response_codes": [307]}}
 
 @pytest.fixture(scope="module", params=[Host("ENVOY"), Host("OLDEST_ENVOY")], ids=str)
 def envoy(request):
-    """With the matcher on its own port, and without on `unmatched`."""
+    """Each of its `ports` has one way to keep other traffic out, and `unmatched` has none."""
 
     def front(plain):
-        other = json.loads(json.dumps(plain))
-        other["name"], other["address"]["socket_address"]["port_value"] = "unmatched", port
-        other["filter_chains"][0]["filters"][0]["typed_config"]["http_filters"][0] = (
-            rendered_filter(CONFIG, "--all-traffic")
-        )
-        return [other]
+        routed = rendered_manager(CONFIG)
+        for route in routed["route_config"]["virtual_hosts"][0]["routes"]:
+            route["route"] |= REDIRECTS | {"cluster": "upstream"}
+        return [
+            with_filters(
+                plain,
+                ports["routes"],
+                routed["http_filters"][:1],
+                route_config=routed["route_config"],
+            ),
+            with_filters(plain, ports["unmatched"], [rendered_filter(CONFIG, "--all-traffic")]),
+        ]
 
-    port = free_port()
+    ports = {"routes": free_port(), "unmatched": free_port()}
     options = {
-        "filters": [rendered_filter(CONFIG)],
+        "filters": [composite_filter(CONFIG)],
         "front": front,
         "route": REDIRECTS,
         "manager": {"access_log": [AUDIT_LOG]},
     }
     with Envoy(None, request.param, **options) as envoy:
-        envoy.unmatched = port
+        envoy.ports = ports | {"composite": envoy.port}
         yield envoy
 
 
@@ -103,25 +111,31 @@ def test_every_spelling_has_the_same_outcome_with_the_matcher_and_without(envoy)
         is_issued = b"X-IssuedAt" in response.body
         return response.status, "issued" if is_issued else response.body
 
-    for _ in range(500):
+    for _ in range(400):
         path, wire = spelling(rng), Wire(http2=rng.random() < 0.3)
-        matched = outcome(envoy.port, path, wire)
-        assert matched == outcome(envoy.unmatched, path, wire), path
-        outcomes.add(matched)
+        each = {name: outcome(port, path, wire) for name, port in envoy.ports.items()}
+        assert len(set(each.values())) == 1, (path, each)
+        outcomes.add(each["unmatched"])
     assert {200, 401, 405} <= {it[0] for it in outcomes} and len(outcomes) >= 5
 
 
-def test_other_traffic_stays_out_of_the_vm_and_the_rest_works_as_before(envoy):
-    def entered():
-        return int(envoy.admin("/stats?filter=delegation_success").split()[-1])
+@pytest.mark.parametrize("way", ["composite", "routes"])
+def test_other_traffic_stays_out_of_the_vm_and_the_rest_works_as_before(envoy, way, monkeypatch):
+    def log_level(level):
+        assert send(admin, "POST", f"/logging?wasm={level}").status == 200
 
     envoy.upstream.reset()
-    before, issued = entered(), envoy.counter("oauth_token.issued")
+    admin, issued, start = envoy.port + 1, envoy.counter("oauth_token.issued"), len(envoy.log)
+    monkeypatch.setattr(envoy, "port", envoy.ports[way])
+    log_level("trace")
     for path in ("/", "/api/items/7?q=a%20b", "/" + "long/" * 2000):
         assert envoy.send("GET", path).status == 200
-    assert entered() == before
     assert envoy.token("/oauth/token", "write").status == 200
-    assert (entered(), envoy.counter("oauth_token.issued")) == (before + 1, issued + 1)
+    eventually(lambda: "[host->vm] proxy_on_response_headers(" in envoy.log[start:])
+    log_level("info")
+    assert envoy.log[start:].count("[host->vm] proxy_on_request_headers(") == 1
+    stat = send(admin, "GET", "/stats?filter=oauth_token.issued").body
+    assert int(stat.split()[-1]) == issued + 1
     eventually(lambda: '"granted_scope":"write","outcome":"issued"' in envoy.log)
 
     # A 502 shows that headers are held, even behind a redirect to a path that no word matches.
@@ -136,7 +150,7 @@ def test_other_traffic_stays_out_of_the_vm_and_the_rest_works_as_before(envoy):
 def test_a_path_without_a_word_gets_no_matcher():
     for path in ("/**", "/*"):
         config = issuing(endpoints=[{"path": path, "mode": "guard"}])
-        assert rendered_filter(config) == rendered_filter(config, "--all-traffic")
+        assert rendered_manager(config) == rendered_manager(config, "--all-traffic")
 
 
 def test_an_endpoint_that_was_added_behind_the_matchers_back_is_refused():

@@ -49,6 +49,11 @@ def post(port, path, form, headers=None):
 class Keycloak(contextlib.ExitStack):
     """With an empty database. Its public name is `KEYCLOAK_URL`."""
 
+    def __init__(self, optimises=False):
+        """A short run gains nothing from Java's optimising compiler."""
+        super().__init__()
+        self._java_options = "" if optimises else "-XX:TieredStopAtLevel=1"
+
     def __enter__(self):
         self.port, folder = free_port(), Path(self.enter_context(tempfile.TemporaryDirectory()))
         self.home = folder / "keycloak"
@@ -66,11 +71,11 @@ class Keycloak(contextlib.ExitStack):
         }
         command = [self.home / "bin/kc.sh", "start", "--optimized"]
         command += [f"--{name}={value}" for name, value in flags.items()]
-        # A short run gains nothing from the optimising compiler.
-        env = os.environ | {"JAVA_OPTS_APPEND": "-XX:TieredStopAtLevel=1"}
+        env = os.environ | {"JAVA_OPTS_APPEND": self._java_options}
         log = folder / "keycloak.log"
         try:
             process = self.enter_context(running(command, log, env=env))
+            self.pid = process.pid
             await_answer(process, log, self.port, "/realms/master")
             eventually(lambda: self._log_in().status == 200, 60)
             self._token = self._log_in().json["access_token"]

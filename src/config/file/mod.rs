@@ -73,6 +73,8 @@ section! {
         unmatched: Unmatched,
         /// How much each worker may keep of the tokens that it has checked. Default: 32.
         cache_megabytes: UpTo<256>,
+        /// Whether each request gets an audit record for the access log. Default: true.
+        audit: bool,
     }
 }
 

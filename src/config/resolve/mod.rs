@@ -68,6 +68,7 @@ pub fn resolve<'a>(file: &'a File, environment: Environment<'a>, report: &'a mut
         hold_headers: file.hold_headers,
         listener_validates: file.listener_validates,
         part: file.part.unwrap_or_default(),
+        has_audit: file.audit.unwrap_or(true),
         token_cache: Cache::new((file.cache_megabytes.map_or(32, |it| it.0) as usize) << 20),
         response_cache: ResponseCache::new(),
     }

@@ -3,6 +3,7 @@
 //! Data that a filter leaves in Envoy's buffer is shared with the whole filter chain. Once the
 //! headers have been forwarded, any other filter that resumes, and any retry, sends that data on.
 //! So each chunk is taken out of the buffer as it arrives, and only a checked body is written back.
+//! The one exception is in [`Body::is_small_and_in_buffer`].
 
 use super::events::{Chunk, Command, Commands, Direction, FilterStatus, StreamView};
 
@@ -10,6 +11,10 @@ use super::events::{Chunk, Command, Commands, Direction, FilterStatus, StreamVie
 /// buffer to write into if the body ends in trailers. That buffer is subject to the proxy's buffer
 /// limit, which is 32 KiB on Envoy Gateway.
 const MAX_PAUSED_BODY: usize = 15 * 1024;
+
+/// Up to this size, a whole body may stay in Envoy's buffer behind held headers. Any buffer limit
+/// allows that much.
+const MAX_LEFT_IN_BUFFER: usize = 1024;
 
 /// The bytes of one body so far, and the state of Envoy's buffer for that body.
 pub struct Body {
@@ -64,6 +69,12 @@ impl Body {
     /// Whether the body has exactly as many bytes as its `content-length` says.
     pub fn is_full(&self) -> bool {
         self.length == Some(self.bytes.len())
+    }
+
+    /// Whether the body is small, and all of it is in Envoy's buffer. While the headers are held,
+    /// nothing can send such a body on, so leaving it there is safe and saves host calls.
+    pub fn is_small_and_in_buffer(&self) -> bool {
+        self.length == Some(self.in_buffer) && self.in_buffer <= MAX_LEFT_IN_BUFFER
     }
 
     pub fn is_writable(&self) -> bool {

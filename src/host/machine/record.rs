@@ -150,11 +150,10 @@ impl Transition<'_> {
     }
 
     fn audit(&mut self, outcome: Outcome) {
-        self.out.push(Command::SetAuditRecord(self.caller.record(
-            self.config,
-            self.endpoint,
-            outcome,
-        )));
+        if self.config.has_audit {
+            let record = self.caller.record(self.config, self.endpoint, outcome);
+            self.out.push(Command::SetAuditRecord(record));
+        }
     }
 
     pub(super) fn count(&mut self, outcome: Outcome) {

@@ -54,6 +54,10 @@ pub struct Reading {
 }
 
 impl Reading {
+    fn may_stay_in_buffer(&self) -> bool {
+        self.wait.can_edit_headers() && self.body.is_small_and_in_buffer()
+    }
+
     pub fn next_tick(&self, timeout: Duration, waiting: usize) -> Duration {
         let pause = self.wait.next_tick(timeout, waiting);
         if self.awaits_continue && self.wait.can_edit_headers() {
@@ -146,12 +150,17 @@ impl Transition<'_> {
         reading.wait.on_chunk(self.holding);
         reading.awaits_continue = false;
         self.clear_trailers(Direction::Request, chunk);
+        reading.body.note_chunk(chunk);
+        // Over HTTP/1, the end of a body has a callback of its own, and the body is read there.
+        if !chunk.is_last() && reading.may_stay_in_buffer() {
+            let state = State(RequestState::Reading(reading), ResponseState::NotDue);
+            return (state, FilterStatus::Pause);
+        }
         match self.read_request(&mut reading, chunk) {
             Ok(Some(next)) => next,
             Ok(None) => {
                 // Envoy loses a body that is resumed after a pause on one of its chunks, so the
                 // headers are forwarded before the first such pause.
-
                 if reading.forwards_headers_early
                     && reading.wait.can_edit_headers()
                     && !reading.body.is_full()
@@ -263,8 +272,8 @@ impl Transition<'_> {
         reading: &mut Reading,
         chunk: Chunk,
     ) -> Result<Option<(State, FilterStatus)>, Error> {
+        let may_stay = reading.may_stay_in_buffer();
         let Reading { head, requested, wait, body, .. } = reading;
-        body.note_chunk(chunk);
         self.endpoint.rules.check_size(body.size_with(chunk))?;
         body.read(chunk, self.view);
         let Some(rewrite) = self.rewrite() else {
@@ -276,7 +285,9 @@ impl Transition<'_> {
             if !(chunk.is_last() || body.is_full() && wait.is_resuming()) {
                 return Ok(None);
             }
-            body.clear(&mut self.out);
+            if !may_stay {
+                body.clear(&mut self.out);
+            }
             let request = self.note_request(Request::read(head, &body.bytes)?, requested.clone());
             return self.serve(request).map(Some);
         };
@@ -324,6 +335,7 @@ impl Transition<'_> {
         rewrite: &Rewrite,
         reading: &mut Reading,
     ) -> Result<(State, FilterStatus), Error> {
+        let may_stay = reading.may_stay_in_buffer();
         let Reading { head, requested, wait, body, cache_key_headers, .. } = reading;
         let (forward, sent) = self.check(
             rewrite,
@@ -333,7 +345,9 @@ impl Transition<'_> {
             cache_key_headers.as_deref(),
         )?;
         if let Some(reply) = self.cached_response(&sent) {
-            body.clear(&mut self.out);
+            if !may_stay {
+                body.clear(&mut self.out);
+            }
             return Ok((self.record_and_reply(Ok(reply)), FilterStatus::Pause));
         }
         let checked = (forward.parameters.as_ref())

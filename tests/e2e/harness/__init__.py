@@ -3,7 +3,14 @@
 from .client import FORM, WIRES, Response, Wire, basic, send
 from .command import run_rendered, tokenwright
 from .configs import SECRET, claims, issuing, jwks, pem, private_key, service, signed
-from .control_planes import EnvoyGateway, IstioSidecar, manifests, rendered_filter
+from .control_planes import (
+    EnvoyGateway,
+    IstioSidecar,
+    composite_filter,
+    manifests,
+    rendered_filter,
+    rendered_manager,
+)
 from .envoy import BUFFER, NEWEST, ROOT, Envoy, Host, eventually, free_port, plugin_in, wasm_filter
 from .etcd import Etcd
 from .load import flood, raw_post
@@ -11,6 +18,6 @@ from .upstream import Answer, Upstream
 
 __all__ = [
     "BUFFER", "FORM", "NEWEST", "ROOT", "SECRET", "WIRES", "Answer", "Envoy", "EnvoyGateway", "Etcd", "Host", "IstioSidecar",
-    "Response", "Upstream", "Wire", "basic", "claims", "eventually", "flood", "free_port", "issuing", "jwks", "manifests",
-    "pem", "plugin_in", "private_key", "raw_post", "rendered_filter", "run_rendered", "send", "service", "signed", "tokenwright", "wasm_filter",
+    "Response", "Upstream", "Wire", "basic", "claims", "composite_filter", "eventually", "flood", "free_port", "issuing", "jwks", "manifests",
+    "pem", "plugin_in", "private_key", "raw_post", "rendered_filter", "rendered_manager", "run_rendered", "send", "service", "signed", "tokenwright", "wasm_filter",
 ]  # fmt: skip

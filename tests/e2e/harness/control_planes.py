@@ -59,11 +59,37 @@ def _discovery_in(http_filter):
     return None
 
 
-def rendered_filter(config, *flags):
-    """What `render envoy` puts before the router."""
+def rendered_manager(config, *flags):
+    """The HTTP connection manager that `render envoy` writes."""
     [bootstrap] = manifests("envoy", config, "--upstream", "127.0.0.1:1", *flags)
     [listener] = bootstrap["static_resources"]["listeners"]
-    return listener["filter_chains"][0]["filters"][0]["typed_config"]["http_filters"][0]
+    return listener["filter_chains"][0]["filters"][0]["typed_config"]
+
+
+def rendered_filter(config, *flags):
+    """What `render envoy` puts before the router."""
+    return rendered_manager(config, *flags)["http_filters"][0]
+
+
+def composite_filter(config, *flags):
+    """The filter with the matcher of `render envoyfilter`, as one copy for all of the endpoints."""
+    # Guards would get a copy of their own, so endpoints with the same words stand in for them.
+    alike = [
+        {"path": it["path"].replace("**", "*"), "mode": "jwks"} if it["mode"] == "guard" else it
+        for it in config["endpoints"]
+    ]
+    documents = manifests(
+        "envoyfilter",
+        config | {"endpoints": alike},
+        "--selector=a=b",
+        "--image=example.com/a:1",
+        *flags,
+    )
+    [patch] = [patch for it in documents for patch in it.get("spec", {}).get("configPatches", [])]
+    inserted = patch["patch"]["value"]
+    plugin_in(inserted)["vm_config"]["code"] = MODULE
+    plugin_in(inserted)["configuration"]["value"] = json.dumps(config)
+    return inserted
 
 
 class _Managed(Envoy):

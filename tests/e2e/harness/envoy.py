@@ -119,6 +119,15 @@ def under_composite(wasm):
     return {"name": wasm["name"], "typed_config": wrapper}
 
 
+def with_filters(listener, port, filters, **manager):
+    """A copy of a listener on another port, with these filters before the router."""
+    other = json.loads(json.dumps(listener))
+    other["name"], other["address"]["socket_address"]["port_value"] = str(port), port
+    fields = {"http_filters": [*filters, ROUTER], **manager}
+    other["filter_chains"][0]["filters"][0]["typed_config"] |= fields
+    return other
+
+
 def plugin_in(node):
     """The Wasm plugin's settings, however deep in a filter they are."""
     if isinstance(node, dict) and "vm_config" in node:
@@ -347,6 +356,10 @@ class Envoy:
 
     def is_active(self, token):
         return self.post("/introspect", {"token": token}).json["active"]
+
+    @property
+    def pid(self):
+        return self._process.pid
 
     @property
     def memory(self):

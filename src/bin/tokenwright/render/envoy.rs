@@ -14,11 +14,13 @@ use super::{
     Manifest,
     cluster::{Server, address},
     etcd::Etcd,
-    filter,
+    filter, matcher,
     parts::FilterInstance,
     routes::Upstream,
     variable_list,
 };
+
+const FILTER_NAME: &str = "tokenwright";
 
 /// The path is logged without its query, where `allow_query` puts credentials.
 const LOG_FORMAT: &str = "[%START_TIME%] %DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT% %REQ(:METHOD)% %PATH(NQ)% \
@@ -72,8 +74,13 @@ impl Options {
         let own = upstream.iter().flat_map(|it| it.clusters(ca_file));
         let clusters =
             Vec::from_iter(own.chain(etcd.map(Etcd::cluster_or_local)).chain(others.cloned()));
-        let filter = filter::matched(copy, filter::local_file(&self.module()?));
-        let routes = Vec::from_iter(upstream.iter().flat_map(Upstream::routes));
+        let filter = filter::typed_config(copy, filter::local_file(&self.module()?));
+        let mut routes = Vec::from_iter(upstream.iter().flat_map(Upstream::routes));
+        if let Some(words) = matcher::words(copy) {
+            let bypassing =
+                routes.iter().map(|it| matcher::bypassing_route(it, &words, FILTER_NAME));
+            routes = [bypassing.collect(), routes].concat();
+        }
         let manager = json!({
             "@type": "type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager",
             "stat_prefix": "tokenwright",
@@ -83,7 +90,7 @@ impl Options {
                 "log_format": {"text_format_source": {"inline_string": LOG_FORMAT}},
             }}],
             "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": routes}]},
-            "http_filters": [{"name": "tokenwright", "typed_config": filter}, {"name": "envoy.filters.http.router", "typed_config": {
+            "http_filters": [{"name": FILTER_NAME, "typed_config": filter}, {"name": "envoy.filters.http.router", "typed_config": {
                 "@type": "type.googleapis.com/envoy.extensions.filters.http.router.v3.Router",
             }}],
         });

@@ -1,9 +1,9 @@
 //! The filter as Envoy's own API describes it.
 
 use serde_json::{Value, json};
-use tokenwright::endpoint::MATCHED;
+use tokenwright::endpoint::{MATCHED, REQUEST_ONLY};
 
-use super::{matcher, parts::FilterInstance};
+use super::{capabilities, matcher, parts::FilterInstance};
 
 pub const WASM: &str = "type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm";
 
@@ -34,7 +34,7 @@ fn plugin(copy: &FilterInstance, code: Value) -> Value {
     // `root_id` tells the filter the matcher's words, so that the filter can refuse a later
     // configuration with an endpoint whose requests the matcher would not send to it.
     let root_id = matcher::words(copy).map(|words| format!("{MATCHED} {}", words.join(" ")));
-    json!({
+    let mut plugin = json!({
         "name": copy.name("tokenwright"),
         "root_id": root_id.unwrap_or_default(),
         // A VM that has crashed is replaced, and requests get 503 until then.
@@ -46,11 +46,22 @@ fn plugin(copy: &FilterInstance, code: Value) -> Value {
             "code": code,
             "environment_variables": {"host_env_keys": copy.checked.variables},
         },
-        "configuration": {
-            "@type": "type.googleapis.com/google.protobuf.StringValue",
-            "value": ascii_json(&copy.document),
-        },
-    })
+        "configuration": string_value(&ascii_json(&copy.document)),
+    });
+    // Where a chain has two copies, the guards' copy keeps its callbacks. It would otherwise need a
+    // VM of its own, and Envoy would compile the module twice.
+    if copy.checked.config.routes.endpoints().all(|it| it.guard.is_some()) {
+        let mut set = |pointer, name: &str, value| {
+            plugin.pointer_mut(pointer)?.as_object_mut()?.insert(name.into(), value)
+        };
+        set("/vm_config", "configuration", string_value(REQUEST_ONLY));
+        set("", "capability_restriction_config", capabilities::without_response_callbacks());
+    }
+    plugin
+}
+
+fn string_value(text: &str) -> Value {
+    json!({"@type": "type.googleapis.com/google.protobuf.StringValue", "value": text})
 }
 
 /// Serialises JSON with all non-ASCII characters escaped, because YAML parsers disagree on which of

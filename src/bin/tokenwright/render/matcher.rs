@@ -1,4 +1,5 @@
-//! Keeping unrelated traffic out of the Wasm VM, with Envoy's composite filter.
+//! Keeping unrelated traffic out of the Wasm VM: by route where `render` writes the routes, and
+//! otherwise with Envoy's composite filter, which costs more.
 //!
 //! Each endpoint has a *word*: a literal segment that every path of that endpoint contains. A
 //! request skips the filter only if its path is ASCII without `%` and contains none of the words.
@@ -17,6 +18,9 @@ const TYPES: &str = "type.googleapis.com/envoy.extensions.";
 /// Matches a path that is ASCII without `%`, up to the query. Any path that does not match, such as
 /// one with invalid UTF-8, goes to the filter.
 const PLAIN_PATH: &str = r"[!-$&->@-~]*(\?\C*)?";
+
+/// Envoy sets this header on an internal redirect, which may take a token request to any path.
+const ORIGINAL_URL: &str = "x-envoy-original-url";
 
 /// The words for the endpoints of this copy of the filter. `None` if the copy must see all traffic.
 pub fn words<'a>(copy: &FilterInstance<'a>) -> Option<Vec<&'a str>> {
@@ -41,8 +45,7 @@ pub fn around(words: &[&str], filter: (&str, Value)) -> Value {
         words.iter().map(|word| header(":path", json!({"contains": word, "ignore_case": true}))),
     );
     reasons.push(json!({"not_matcher": header(":path", regex)}));
-    // Envoy sets this on an internal redirect, which may take a token request to any path.
-    reasons.push(header("x-envoy-original-url", json!({"contains": "/"})));
+    reasons.push(header(ORIGINAL_URL, json!({"contains": "/"})));
     let action =
         [("@type", json!(format!("{TYPES}filters.http.composite.v3.ExecuteFilterAction"))), filter];
     let rule = json!({
@@ -55,6 +58,24 @@ pub fn around(words: &[&str], filter: (&str, Value)) -> Value {
         "extension_config": {"name": "composite", "typed_config": composite},
         "xds_matcher": {"matcher_list": {"matchers": [rule]}},
     })
+}
+
+/// A copy of `route` that matches only unrelated traffic, and turns the filter named `filter` off.
+/// The filter stays on by default, so a route that someone adds later is covered.
+pub fn bypassing_route(route: &Value, words: &[&str], filter: &str) -> Value {
+    let lacks = |word| json!({"name": ":path", "string_match": {"contains": word, "ignore_case": true}, "invert_match": true});
+    let headers = words.iter().map(lacks).chain([
+        json!({"name": ORIGINAL_URL, "present_match": false}),
+        json!({"name": ":path", "string_match": {"safe_regex": {"regex": PLAIN_PATH}}}),
+    ]);
+    let off = json!({"@type": "type.googleapis.com/envoy.config.route.v3.FilterConfig", "disabled": true});
+    let mut route = route.clone();
+    let mut set = |pointer, name: &str, value| {
+        route.pointer_mut(pointer)?.as_object_mut()?.insert(name.into(), value)
+    };
+    set("/match", "headers", headers.collect());
+    set("", "typed_per_filter_config", json!({filter: off}));
+    route
 }
 
 fn header(name: &str, value_match: Value) -> Value {

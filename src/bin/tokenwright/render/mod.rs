@@ -1,6 +1,7 @@
 //! The `render` command. Manifests are built as values and then serialised as YAML, so that a
 //! user's text cannot change their structure.
 
+mod capabilities;
 mod cluster;
 mod envoy;
 mod envoy_gateway;

@@ -114,6 +114,10 @@ impl Options {
         let order = Order::of(checked);
         if self.deny_unchecked {
             ensure!(
+                checked.config.has_audit,
+                "--deny-unchecked lets a call pass only if it has an audit record; remove \"audit\": false"
+            );
+            ensure!(
                 can_deny_unchecked(checked),
                 "--deny-unchecked needs a configuration of guards alone, since token endpoints run behind the Gateway's authorization; give them a Gateway of their own"
             );
