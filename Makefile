@@ -94,9 +94,9 @@ test-released: build $(RELEASED:%=%/dist/tokenwright.wasm) $(ENVOY) .tools/test.
 test-ui: build $(ENVOY) .tools/test.stamp .tools/chromium
 	$(PYTEST) tests/ui
 
-# ONLY="guard etcd" runs just the comparisons whose names have one of those words.
-bench: build .tools/floor.wasm $(FIRST_RELEASE)/dist/tokenwright.wasm .tools/load $(ENVOY) $(OLDEST_ENVOY) .tools/bench.stamp
-	RELEASED=$(FIRST_RELEASE) PYTHONPATH=tests/e2e:scripts $(VENV)/python bench/run.py $(ONLY)
+# It needs Java, Maven and valgrind. ONLY="guard etcd" runs just the comparisons whose names have one of those words.
+bench: build .tools/keycloak/built .tools/floor.wasm $(FIRST_RELEASE)/dist/tokenwright.wasm .tools/load $(ENVOY) $(OLDEST_ENVOY) .tools/bench.stamp
+	RELEASED=$(FIRST_RELEASE) PYTHONPATH=tests/e2e:tests/peers:scripts $(VENV)/python bench/run.py $(ONLY)
 
 soak: module $(ENVOY) .tools/test.stamp
 	PYTHONPATH=tests/e2e:scripts $(VENV)/python bench/soak.py $(SOAK_SECONDS)

@@ -5,15 +5,15 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import argon2
 import jwt
 
+import keycloak
 from harness import (
     BUFFER,
     NEWEST,
@@ -22,13 +22,14 @@ from harness import (
     Envoy,
     Etcd,
     Host,
+    composite_filter,
     eventually,
     free_port,
     issuing,
     jwks,
     pem,
     private_key,
-    rendered_filter,
+    rendered_manager,
     send,
     service,
     signed,
@@ -48,84 +49,31 @@ from measure import (
     post,
     running,
 )
-
-Json = dict[str, Any]
-Contestant = Callable[[float], Sample]
+from workloads import (
+    ALGORITHMS,
+    CAPACITY,
+    FLOOD_SECONDS,
+    GUARD,
+    ISSUER,
+    JWT_BEARER,
+    LOGIN,
+    MANY_TOKENS,
+    UPSTREAM,
+    UPSTREAM_TOKEN,
+    USUAL_ENDPOINTS,
+    Contestant,
+    Json,
+    api_call,
+    is_signed,
+    issuing_at,
+    main_config,
+    proxying,
+    reshaping,
+    reusing,
+    with_clients,
+)
 
 HERE = Path(__file__).parent
-ALGORITHMS = ["HS256", "ES256", "EdDSA", "RS256"]
-CAPACITY = 100_000
-FLOOD_SECONDS = 1.5  # long enough for several hashes
-ISSUER = issuing()["issuer"]
-LOGIN = f"grant_type=password&username=ada&password={SECRET}&scope=read"
-
-# The size and shape of Keycloak's answer to client_credentials.
-UPSTREAM_TOKEN = jwt.encode({"scope": "read", "more": "x" * 380}, pem("RS256"), "RS256")
-UPSTREAM = {
-    "access_token": UPSTREAM_TOKEN,
-    "expires_in": 300,
-    "refresh_expires_in": 0,
-    "token_type": "Bearer",
-    "not-before-policy": 0,
-    "scope": "read",
-}
-RESHAPED = {
-    "accessToken": UPSTREAM_TOKEN,
-    "expires_in": 300_000,
-    "refresh_expires_in": 0,
-    "token_type": "Bearer",
-    "scope": "read",
-}
-SHAPE = {
-    "access_token": {"name": "accessToken"},
-    "expires_in": {"unit": "milliseconds"},
-    "drop": ["not-before-policy"],
-}
-JWT_BEARER = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
-USUAL_ENDPOINTS = [
-    {"path": "/oauth/token", "mode": "issue"},
-    {"path": "/.well-known/jwks.json", "mode": "jwks"},
-    {"path": "/legacy/token", "mode": "rewrite"},
-]
-GUARD: Json = {
-    "path": "/guarded/**",
-    "mode": "guard",
-    "require": [{"any_scope": "read"}],
-    "forward": {"headers": {"x-user": "sub"}},
-}
-
-
-def with_clients(count: int) -> Json:
-    others = (
-        {"id": f"client-{n}", "secret": f"secret-{n}", "roles": ["read", "write"]}
-        for n in range(count - 1)
-    )
-    config: Json = issuing(clients=[*others, *issuing()["clients"]])
-    return config
-
-
-def main_config() -> Json:
-    return with_clients(10) | {
-        "keys": [{"id": name, "algorithm": name, "key": pem(name)} for name in ALGORITHMS],
-        "users": [
-            {"name": "ada", "password": {"hash": argon2.PasswordHasher(2, 19456, 1).hash(SECRET)}}
-        ],
-        "endpoints": [
-            *({"path": f"/{name}", "mode": "issue", "token": {"key": name}} for name in ALGORITHMS),
-            {"path": "/reshape", "mode": "rewrite", "enforce_scope": False, "response": SHAPE},
-            {"path": "/enforce", "mode": "rewrite", "response": SHAPE},
-            {"path": "/kept", "mode": "rewrite", "response": SHAPE, "upstream": {"reuse": "10m"}},
-            {"path": "/again", "mode": "issue", "token": {"key": "RS256", "reuse": "10m"}},
-            GUARD,
-        ],
-    }
-
-
-def is_signed(algorithm: str) -> Callable[[Json], bool]:
-    key = pem(algorithm) if algorithm == "HS256" else private_key(algorithm).public_key()
-    return lambda body: (
-        jwt.decode(body["access_token"], key, [algorithm], audience=ISSUER)["scope"] == "read"
-    )
 
 
 class Field:
@@ -138,18 +86,24 @@ class Field:
         stack.enter_context(running([LOAD, "serve", str(self.upstream), body], LOAD_CORE))
 
     def envoy(
-        self, filters: list[Json], host: Any = NEWEST, direct: str = "-", **clusters: int
+        self,
+        filters: list[Json],
+        host: Any = NEWEST,
+        direct: str = "-",
+        routes: Sequence[Json] = (),
+        **clusters: int,
     ) -> Any:
-        routes: list[Json] = [
+        """`routes` go in place of the one route to the upstream."""
+        own: list[Json] = [
             {
                 "match": {"path": path},
                 "direct_response": {"status": 200, "body": {"inline_string": body}},
             }
             for path, body in [("/ready", "ready"), ("/direct", direct)]
         ]
-        routes.append({"match": {"prefix": "/"}, "route": {"cluster": "upstream"}})
+        own += routes or [{"match": {"prefix": "/"}, "route": {"cluster": "upstream"}}]
         manager = {
-            "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": routes}]}
+            "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": own}]}
         }
         options = {
             "filters": filters,
@@ -161,7 +115,7 @@ class Field:
 
     def serving(self, config: Json, host: Any = NEWEST, **clusters: int) -> Any:
         """With no matcher, as the floor filter and the released module have none."""
-        return self.envoy([wasm_filter(config, host.holds)], host, "-", **clusters)
+        return self.envoy([wasm_filter(config, host.holds)], host, "-", (), **clusters)
 
     @cached_property
     def main(self) -> Any:
@@ -175,9 +129,22 @@ class Field:
     def oldest(self) -> Any:
         return self.serving(main_config(), Host("OLDEST_ENVOY"))
 
+    def rendered(self, endpoints: list[Json], has_filter: bool = True) -> Any:
+        """The filter and routes of `render envoy`. Without the filter, it has the same upstream routes."""
+        config = main_config() | {"endpoints": endpoints}
+        manager = rendered_manager(config, *[] if has_filter else ["--all-traffic"])
+        [host] = manager["route_config"]["virtual_hosts"]
+        for route in host["routes"]:
+            route["route"]["cluster"] = "upstream"
+        return self.envoy(manager["http_filters"][:1] if has_filter else [], routes=host["routes"])
+
     @cached_property
-    def rendered(self) -> Any:
-        return self.envoy([rendered_filter(issuing(endpoints=USUAL_ENDPOINTS))])
+    def unaudited(self) -> Any:
+        return self.serving(main_config() | {"audit": False})
+
+    @cached_property
+    def keycloak(self) -> int:
+        return keycloak.start_warm(self.stack)
 
     @cached_property
     def plain(self) -> Any:
@@ -252,10 +219,25 @@ class Field:
 
     def calling(self, envoy: Any) -> Contestant:
         token = self.main.token("/ES256", "read").json["access_token"]
-        call = (
-            f"GET /guarded/orders HTTP/1.1\r\nhost: bench\r\nauthorization: Bearer {token}\r\n\r\n"
-        )
-        return Load(envoy, call, check=UPSTREAM.__eq__)
+        return Load(envoy, api_call(token), check=UPSTREAM.__eq__)
+
+    def calling_with_many(self, count: int) -> Contestant:
+        """With `count` different tokens of 1.2 KB, all of which the guard has seen."""
+        key, expiry = private_key("ES256"), int(time.time()) + 7200
+        claims = {"iss": "sso", "aud": "a", "exp": expiry, "scope": "read", "more": "x" * 700}
+        tokens = [
+            jwt.encode(claims | {"sub": f"user-{n}"}, key, "ES256", {"kid": "ES256"})
+            for n in range(count)
+        ]
+        file = Path(self.stack.enter_context(tempfile.TemporaryDirectory())) / "requests"
+        file.write_text("\0".join(api_call(tokens[n % count]) for n in range(MANY_TOKENS)))
+        config = {
+            "trusted_issuers": {"sso": {"issuer": "sso", "jwks": jwks("ES256")}},
+            "endpoints": [GUARD | {"audience": "a", "issuers": "sso"}],
+        }
+        load = Load(self.serving(config), f"@{file}", check=UPSTREAM.__eq__)
+        load(120, MANY_TOKENS)
+        return load
 
     def jwt_authn(self) -> Contestant:
         headers = [{"header_name": "x-user", "claim_name": "sub"}]
@@ -273,8 +255,7 @@ class Field:
             "trusted_issuers": {"sso": {"issuer": "sso", "introspection": server}},
             "endpoints": [GUARD | {"audience": "a", "issuers": "sso"}],
         }
-        call = f"GET /guarded/orders HTTP/1.1\r\nhost: bench\r\nauthorization: Bearer {'t' * 40}\r\n\r\n"
-        return Load(self.serving(config, sso=port), call, check=UPSTREAM.__eq__)
+        return Load(self.serving(config, sso=port), api_call("t" * 40), check=UPSTREAM.__eq__)
 
     def federated(self) -> Contestant:
         config = issuing(
@@ -313,12 +294,12 @@ class Field:
 
     def everyone(self) -> dict[str, Callable[[], Contestant]]:
         """What makes each contestant."""
-        reusing = issuing(
-            endpoints=[{"path": "/o/token/", "mode": "rewrite", "upstream": {"reuse": "10m"}}]
-        )
         return {
             "plain": lambda: proxying(self.plain),
-            "matched": lambda: proxying(self.rendered),
+            "matched": lambda: proxying(self.rendered(USUAL_ENDPOINTS)),
+            "composite": lambda: proxying(
+                self.envoy([composite_filter(issuing(endpoints=USUAL_ENDPOINTS))])
+            ),
             "other": lambda: proxying(self.main),
             "flooded": self.during_flood,
             "calm": lambda: lambda _: proxying(self.main)(FLOOD_SECONDS),
@@ -330,7 +311,7 @@ class Field:
                 self.main, post("/kept"), check=lambda it: it["accessToken"] == UPSTREAM_TOKEN
             ),
             "django": lambda: self.before_django([]),
-            "django reused": lambda: self.before_django([wasm_filter(reusing)]),
+            "django reused": lambda: self.before_django([reusing("/o/token/")]),
             # The buffer filter makes Envoy read the POST, as the filter must.
             "direct": lambda: Load(self.envoy([BUFFER], direct=self.token_body), post("/direct")),
             "HS256 floor": lambda: issuing_at(self.floor, "HS256"),
@@ -353,6 +334,12 @@ class Field:
             ),
             "unguarded": lambda: self.calling(self.plain),
             "guard": lambda: self.calling(self.main),
+            "rendered guard": lambda: self.calling(self.rendered([GUARD])),
+            "rendered routes": lambda: self.calling(self.rendered([GUARD], has_filter=False)),
+            "unaudited guard": lambda: self.calling(self.unaudited),
+            "unaudited HS256": lambda: issuing_at(self.unaudited, "HS256"),
+            "many tokens": lambda: self.calling_with_many(MANY_TOKENS),
+            "one token": lambda: self.calling_with_many(1),
             "introspected": self.introspecting,
             "jwt_authn": self.jwt_authn,
             "empty": lambda: self.refreshing(self.serving(service())),
@@ -362,16 +349,9 @@ class Field:
                 os.environ["RELEASED"] + "/dist/tokenwright.wasm"
             ),
             "Authlib HS256": lambda: self.authlib("HS256"),
+            "Keycloak": lambda: keycloak.logins(self.keycloak),
+            "Keycloak proxied": lambda: keycloak.logins(self.envoy([], upstream=self.keycloak)),
+            "Keycloak reused": lambda: keycloak.logins(
+                self.envoy([reusing(keycloak.TOKEN_PATH)], upstream=self.keycloak)
+            ),
         }
-
-
-def proxying(envoy: Any) -> Contestant:
-    return Load(envoy, post("/api/items"), check=UPSTREAM.__eq__)
-
-
-def reshaping(envoy: Any, path: str) -> Contestant:
-    return Load(envoy, post(path), check=RESHAPED.__eq__)
-
-
-def issuing_at(envoy: Any, algorithm: str, connections: int = 32) -> Contestant:
-    return Load(envoy, post(f"/{algorithm}"), check=is_signed(algorithm), connections=connections)

@@ -4,9 +4,9 @@ import statistics
 import time
 from typing import Any
 
-from contestants import with_clients
 from harness import ROOT, Envoy, free_port, issuing
 from measure import LOAD, LOAD_CORE, Load, post, running
+from workloads import with_clients
 
 Row = tuple[str, str, str]
 

@@ -6,11 +6,13 @@
 //!
 //! `send` stops after SECONDS or COUNT answers. Each must contain EXPECTED. With REFRESH, every
 //! request after a connection's first is that, with `{}` replaced by the last refresh token.
-//! `{n}` in REQUEST becomes a number that differs each time. A
-//! request is its head without content-length, an empty line, and its body.
+//! `{n}` in REQUEST becomes a number that differs each time. A REQUEST of `@FILE` takes that
+//! file's requests in turn, which NUL separates. A request is its head without content-length, an
+//! empty line, and its body.
 
 use std::{
     error::Error,
+    fs,
     io::{self, Read, Write},
     net::{Ipv4Addr, TcpListener, TcpStream},
     thread,
@@ -49,9 +51,13 @@ impl Load<'_> {
     fn run(&self, connections: usize, duration: Duration, count: usize) -> Result<()> {
         let (fixed, mut number) = (frame(self.request), u64::from(std::process::id()) << 32);
         let varies = fixed.contains("{n}");
+        let file = self.request.strip_prefix('@').map(fs::read_to_string).transpose()?;
+        let listed = Vec::from_iter(file.iter().flat_map(|it| it.split('\0')));
         let mut request = || {
             number += 1;
-            if varies {
+            if !listed.is_empty() {
+                frame(listed[(number % listed.len() as u64) as usize])
+            } else if varies {
                 frame(&self.request.replace("{n}", &number.to_string()))
             } else {
                 fixed.clone()

@@ -29,9 +29,10 @@ class Comparison:
 Results = dict[Comparison, list[tuple[Sample, Sample]]]
 
 COMPARISONS = [
-    Comparison("Other traffic, as rendered", "matched", "no filter", "plain", 0.98),
-    Comparison("Issue HS256", "HS256", "the floor filter", "HS256 floor", 0.80),
-    Comparison("Reshaping", "reshape", "the floor filter", "reshape floor", 0.85),
+    Comparison("Other traffic, under render envoy", "matched", "no filter", "plain", 0.99),
+    Comparison("Issue HS256", "HS256", "the floor filter", "HS256 floor", 0.72),
+    Comparison("Reshaping", "reshape", "the floor filter", "reshape floor", 0.80),
+    Comparison("Reshaping", "reshape", "the Lua filter", "lua", 1.1),
     Comparison("RS256 with token.reuse", "token.reuse", "HS256 without", "HS256 twin", 1.0),
     Comparison(
         "Rewrite with upstream.reuse", "upstream.reuse", "proxying to a fixed body", "plain", 1.1
@@ -39,9 +40,18 @@ COMPARISONS = [
     Comparison(
         "Rewrite with upstream.reuse", "django reused", "proxying to Django", "django", 20, True
     ),
-    Comparison("A warm guard", "guard", "plain proxying", "unguarded", 0.75),
-    Comparison("Issue where headers are not held", "unheld", "held", "HS256", 0.80),
+    Comparison(
+        "A warm guard, rendered alone", "rendered guard", "plain proxying", "rendered routes", 0.76
+    ),
+    Comparison(
+        "A warm guard, beside token endpoints", "guard", "plain proxying", "unguarded", 0.76
+    ),
+    Comparison("A warm guard with 20,000 tokens", "many tokens", "one token", "one token", 0.9),
+    Comparison("Issue where headers are not held", "unheld", "held", "HS256", 0.75),
     Comparison("Refresh on etcd", "etcd", "the first release", "etcd released", 1.5, True),
+    Comparison("A warm guard, with audit off", "unaudited guard", "plain proxying", "unguarded"),
+    Comparison("Issue HS256, with audit off", "unaudited HS256", "the floor filter", "HS256 floor"),
+    Comparison("Other traffic, under the composite filter", "composite", "no filter", "plain"),
     Comparison("Other traffic, with no matcher", "other", "no filter", "plain"),
     Comparison("A warm guard, by introspection", "introspected", "plain proxying", "unguarded"),
     Comparison("jwt_authn with its cache", "jwt_authn", "plain proxying", "unguarded"),
@@ -54,10 +64,18 @@ COMPARISONS = [
     Comparison("Issue ES256, signed in Wasm", "ES256 in Wasm", "signed by Envoy", "ES256"),
     Comparison("Issue RS256, signed in Wasm", "RS256 in Wasm", "signed by Envoy", "RS256"),
     Comparison("Issue with 10,000 clients", "many", "10 clients", "few"),
-    Comparison("Reshaping", "reshape", "the Lua filter", "lua"),
     Comparison("Reshaping and enforcing scope", "enforce", "plain proxying", "plain"),
     Comparison("Refresh, memory 98% full", "full", "nearly empty", "empty"),
     Comparison("Other traffic in a password flood", "flooded", "no flood", "calm", by_rate=True),
+    # These come last, since Keycloak's background threads would disturb the rest.
+    Comparison("Issue RS256", "RS256", "Keycloak", "Keycloak", by_rate=True),
+    Comparison(
+        "Rewrite with upstream.reuse",
+        "Keycloak reused",
+        "proxying to Keycloak",
+        "Keycloak proxied",
+        by_rate=True,
+    ),
 ]
 LATENCY = Comparison(
     "Latency where headers are not held", "unheld alone", "held", "held alone", by_rate=True

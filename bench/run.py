@@ -7,10 +7,12 @@ from functools import cache
 
 import crowds
 import footprint
+import instructions
 import report
-from contestants import Contestant, Field
+from contestants import Field
 from harness import ROOT
 from measure import Sample
+from workloads import Contestant
 
 ROUNDS = 11
 SECONDS = 0.4
@@ -31,9 +33,13 @@ def play(
 
 
 def main(words: list[str]) -> None:
-    """With `words`, it runs only the comparisons whose work has one of them."""
+    """With `words`, it runs only the comparisons whose work has one, or that are against one."""
     comparisons = [*report.COMPARISONS, report.LATENCY]
-    chosen = [it for it in comparisons if not words or any(word in it.work for word in words)]
+    chosen = [
+        it
+        for it in comparisons
+        if not words or any(word in it.work or word == it.against for word in words)
+    ]
     results: report.Results = {}
     with ExitStack() as stack:
         makers = Field(stack).everyone()
@@ -48,6 +54,7 @@ def main(words: list[str]) -> None:
         (ROOT / "dist/performance.svg").write_text(report.chart(results))
     rows = [report.added_latency(results)] if report.LATENCY in chosen else []
     rows += crowds.measure() if not words or "crowd" in words else []
+    rows += instructions.measure() if not words or "instructions" in words else []
     rows += [] if words else footprint.measure()
     print(report.markdown(["What", "Measured", "Target"], rows))
 
