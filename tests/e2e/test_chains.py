@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from harness import FORM, SECRET, WIRES, Answer, Envoy, Etcd, Host, Wire, basic, service
-from harness.chain import RETRIES, cors, ext_authz, response_waiter, slow_server
+from harness.chain import RETRIES, chunk_rewriter, cors, ext_authz, response_waiter, slow_server
 from harness.upstream import grant_what_was_asked, hang_up
 
 HEADERS = [("content-type", FORM), ("authorization", basic("app", SECRET))]
@@ -178,3 +178,11 @@ def test_trailers_that_an_earlier_filter_kept_are_dropped_though_holding_is_off(
             )
             seen = envoy.upstream.requests[-1]
             assert (seen.form.get("scope"), seen.trailers) == ("read", {})
+
+
+def test_a_length_that_an_earlier_filter_changes_does_not_cut_the_checked_body():
+    pieces = [b"grant_type=", b"client_credentials&scope=read"]
+    with Envoy(CONFIG, before=[chunk_rewriter()]) as envoy:
+        wire = Wire(late=0.001, gap=0.1)
+        assert envoy.send("POST", "/rewrite", HEADERS, pieces, wire).status == 200
+        assert [it.body for it in envoy.upstream.requests] == [b"".join(pieces)]

@@ -47,7 +47,7 @@ GUARDED = f"{START} {READ_HEADERS} {CLOCK} {AUDIT} {SET_HEADER}"
 
 CROSSINGS = {
     "/token": f"{REQUEST} {CLOCK} {AUDIT} {LOCAL_REPLY}",
-    "/reshape": f"""{REQUEST} {SET_HEADER} {AUDIT}
+    "/reshape": f"""{REQUEST} {SET_HEADER} {SET_HEADER} {AUDIT}
         on_response_headers {READ_HEADERS} on_response_body {READ_BODY} {AUDIT}
         {SET_HEADER} {SET_HEADER} {SET_HEADER} {WRITE_BODY} on_response_body on_delete""",
     "/cached": f"{REQUEST} get_property get_property {CLOCK} {AUDIT} {LOCAL_REPLY}",

@@ -359,9 +359,9 @@ impl Transition<'_> {
         }
         if wait.can_edit_headers() {
             self.edit_headers(rewrite, head, &forward, None);
-            if head.length != Some(checked.len()) {
-                self.out.set_length(Direction::Request, Some(checked.len()));
-            }
+            // An earlier filter may have changed the length since it was read, as Lua does when it
+            // writes a chunk. The upstream would then get only a part of the checked body.
+            self.out.set_length(Direction::Request, Some(checked.len()));
         } else if rewrite.drops_authorization(head, Some(&forward))
             != rewrite.drops_authorization(head, None)
         {

@@ -52,3 +52,13 @@ def slow_server(folder, delay=0.02):
         yield server
     finally:
         server.stop()
+
+
+def chunk_rewriter():
+    """Writes each chunk back as it is, which also sets content-length to that chunk's size."""
+    code = """function envoy_on_request(handle)
+      for chunk in handle:bodyChunks() do
+        if chunk:length() > 0 then chunk:setBytes(chunk:getBytes(0, chunk:length())) end
+      end
+    end"""
+    return _filter("chunks", "lua.v3.Lua", default_source_code={"inline_string": code})
