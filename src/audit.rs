@@ -7,7 +7,7 @@ use crate::{
     Error,
     context::Config,
     endpoint::{Endpoint, grant},
-    error::Cause,
+    error::{Cause, Reason},
     guard::{Refusal, Verdict},
     json,
     platform::AuthMethod,
@@ -19,8 +19,16 @@ use crate::{
 /// The most bytes of a caller's text that one field of the record holds.
 const MAX_FIELD: usize = 1024;
 
-/// The audit record of a request that the `unmatched` setting refuses.
-pub const UNMATCHED_RECORD: &[u8] = br#"{"endpoint":null,"client":null,"user":null,"grant":null,"requested_scope":null,"granted_scope":null,"outcome":"unmatched"}"#;
+/// The audit record of a request that is refused before it has an endpoint.
+pub fn record_without_endpoint(error: &Error) -> Vec<u8> {
+    let reason = error.reason();
+    let outcome = if reason == Reason::Unmatched { reason.name() } else { error.code.as_str() };
+    let unknown = ["endpoint", "client", "user", "grant", "requested_scope", "granted_scope"];
+    let mut record = object_of(&unknown.map(|name| (name, None)));
+    record.string("outcome", outcome);
+    record.string("reason", reason.name());
+    record.finish()
+}
 
 /// How a request to an endpoint other than a guard ended.
 #[derive(Clone, Copy)]
@@ -48,6 +56,8 @@ pub struct Caller {
     /// How the client authenticated, if its realm has more than one method.
     auth_method: Option<AuthMethod>,
     is_cache_hit: bool,
+    /// Why an introspected token is not active.
+    inactive_because: Option<Reason>,
 }
 
 impl Outcome<'_> {
@@ -91,15 +101,17 @@ impl Caller {
             user: user.map(Into::into),
             grant: grant.map(Into::into),
             scope: request.get("scope").map(Into::into),
-            is_replay: false,
-            auth_method: None,
-            is_cache_hit: false,
+            ..Self::default()
         }
     }
 
     /// Notes that the request replayed a used refresh token. `user` is that token's user.
     pub fn set_replay(&mut self, user: Option<String>) {
         (self.user, self.is_replay) = (user, true);
+    }
+
+    pub fn set_inactive(&mut self, reason: Reason) {
+        self.inactive_because = Some(reason);
     }
 
     pub fn is_exchanging(&self) -> bool {
@@ -152,6 +164,11 @@ impl Caller {
             ("outcome", Some(outcome.name().into())),
         ];
         let mut record = object_of(&fields);
+        let refused_because =
+            if let Outcome::Refused(error) = outcome { Some(error.reason()) } else { None };
+        if let Some(reason) = refused_because.or(self.inactive_because) {
+            record.string("reason", reason.name());
+        }
         if let Some(auth_method) = self.auth_method {
             record.string("client_auth", auth_method.name());
         }
@@ -174,7 +191,7 @@ impl Verdict {
     }
 
     /// The audit record of a guarded call, as one line of JSON. The client and user are taken from
-    /// an active token, and are null without one.
+    /// an authentic token, and are null without one.
     pub fn record(&self, endpoint: &Endpoint) -> Cow<'_, [u8]> {
         match self.cached.as_ref().filter(|_| self.refusal.is_none()) {
             Some(cached) => {
@@ -185,7 +202,8 @@ impl Verdict {
     }
 
     fn write(&self, endpoint: &Endpoint) -> Vec<u8> {
-        let (client, user, issuer) = match self.cached.as_ref().map(|cached| &cached.bearer) {
+        let authentic = self.cached.as_ref().or(self.rejected.as_ref());
+        let (client, user, issuer) = match authentic.map(|it| &it.bearer) {
             Some(BearerToken::Own(own_token)) => {
                 let grant_info = own_token.grant();
                 (Some(grant_info.client.into()), grant_info.user.map(Into::into), None)
@@ -206,6 +224,9 @@ impl Verdict {
             ("granted_scope", self.cached.as_ref().map(|cached| cached.scope.as_str().into())),
             ("outcome", Some(self.outcome().into())),
         ]);
+        if let Some(reason) = self.reason() {
+            record.string("reason", reason.name());
+        }
         if let Some(name) = issuer {
             record.string("issuer", name);
         }

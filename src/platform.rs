@@ -2,7 +2,7 @@
 
 use std::{cell::OnceCell, net::IpAddr, pin::Pin, time::Duration};
 
-use crate::{Error, time::Timestamp};
+use crate::{Error, error::Reason, time::Timestamp};
 
 /// The services that the core needs from its environment. The proxy-wasm shim implements them with
 /// host calls, and tests supply their own implementations.
@@ -96,6 +96,8 @@ pub enum AuditEvent {
     TooManyGuesses,
     /// The request was eligible for `reuse`. `is_hit` says whether a cached response was found.
     Reuse { is_hit: bool },
+    /// An introspection has answered that the token is not active.
+    Inactive(Reason),
 }
 
 /// How a client authenticates.

@@ -8,6 +8,7 @@ use crate::{
     Error,
     digest::digest_of,
     endpoint::Mode,
+    error::{Reason, TokenError},
     platform::AuthMethod,
     principal::{Client, Federation},
     store::Owner,
@@ -29,65 +30,54 @@ impl<'a> Context<'a> {
                 "client_assertion_type must be {JWT_BEARER}"
             )));
         }
-        let (jwt, now) = (Jwt::read(text).ok_or_else(Client::refusal)?, self.platform.now());
+        self.check_assertion(text).await.map_err(|error| error.into_error(Client::refusal))
+    }
+
+    async fn check_assertion(self, text: &str) -> Result<(&'a Client, AuthMethod), TokenError> {
+        let (jwt, now) = (Jwt::read(text).ok_or(Reason::Malformed)?, self.platform.now());
+        // The update of RFC 7523 requires an assertion with this `typ` to have the filter's issuer
+        // as its only audience.
+        if jwt.has_type(ASSERTION_TYPE) {
+            Reason::WrongAudience.unless(jwt.claims.list("aud").eq([&self.config.issuer]))?;
+        }
         let federated = self.endpoint.realm.by_federation(text, self.request);
-        let proven = match federated
-            .and_then(|it| Some((it, it.secretless.as_ref()?.federated.as_ref()?)))
-        {
-            // The update of RFC 7523 requires an assertion with this `typ` to have the filter's
-            // issuer as its only audience.
-            _ if jwt.has_type(ASSERTION_TYPE)
-                && !jwt.claims.list("aud").eq([&self.config.issuer]) =>
-            {
-                None
-            }
-            Some((client, Federation { issuer, .. })) => {
-                let is_for_us = jwt.claims.list("aud").any(|it| it == self.config.issuer);
-                (is_for_us
-                    && issuer
-                        .verify_jwt(&jwt, now, &self.config.token_cache, self.platform)
-                        .await?)
-                    .then_some((client, AuthMethod::Federated))
-            }
-            None => {
-                self.by_own_key(&jwt, now).await?.map(|client| (client, AuthMethod::PrivateKeyJwt))
-            }
+        let Some((client, Federation { issuer, .. })) =
+            federated.and_then(|it| Some((it, it.secretless.as_ref()?.federated.as_ref()?)))
+        else {
+            return Ok((self.by_own_key(&jwt, now).await?, AuthMethod::PrivateKeyJwt));
         };
-        proven.ok_or_else(Client::refusal)
+        Reason::WrongAudience.unless(jwt.claims.list("aud").any(|it| it == self.config.issuer))?;
+        issuer.verify_jwt(&jwt, now, &self.config.token_cache, self.platform).await?;
+        Ok((client, AuthMethod::Federated))
     }
 
     /// Checks an assertion that the client signed with its own key (RFC 7523 §3), and marks it as
-    /// used. Returns `None` if the assertion is invalid or has been used before.
-    async fn by_own_key(self, jwt: &Jwt<'_>, now: Timestamp) -> Result<Option<&'a Client>, Error> {
+    /// used.
+    async fn by_own_key(self, jwt: &Jwt<'_>, now: Timestamp) -> Result<&'a Client, TokenError> {
         let (claims, realm) = (&jwt.claims, &self.endpoint.realm);
-        let (Some(id), Some(jti), Some(expires_at)) =
-            (claims.text("sub"), claims.text("jti"), claims.time("exp"))
-        else {
-            return Ok(None);
-        };
+        let id = claims.text("sub").ok_or(Reason::Malformed)?;
+        let client = realm.clients.get(id).ok_or(Reason::UnknownClient)?;
+        Reason::UnknownIssuer.unless(claims.text("iss") == Some(id))?;
+        Reason::WrongClient.unless(self.request.client_ids().all(|named| named == id))?;
+        Reason::WrongType.unless(jwt.is_typed_as(&[ASSERTION_TYPE]))?;
+        let (jti, expires_at) =
+            claims.text("jti").zip(claims.time("exp")).ok_or(Reason::Malformed)?;
+        claims.check_times(now)?;
         let start = claims.time("iat").map_or(now, |issued_at| issued_at.min(now));
-        let is_valid = jwt.is_typed_as(&[ASSERTION_TYPE])
-            && claims.text("iss") == Some(id)
-            && self.request.client_ids().all(|named| named == id)
-            && claims.is_current(now)
-            && expires_at.duration_since(start) <= MAX_LIFETIME + CLOCK_SKEW
-            && claims.list("aud").take(8).any(|audience| self.is_own_audience(audience));
-        let client = realm.clients.get(id).filter(|_| is_valid);
-        let (Some(keys), Some(session)) =
-            (client.and_then(|it| it.secretless.as_ref()?.keys.as_ref()), self.session(now))
-        else {
-            return Ok(None);
-        };
-        if !keys.has_signed(jwt, self.platform).await? {
-            return Ok(None);
-        }
+        Reason::Malformed.unless(expires_at.duration_since(start) <= MAX_LIFETIME + CLOCK_SKEW)?;
+        Reason::WrongAudience
+            .unless(claims.list("aud").take(8).any(|it| self.is_own_audience(it)))?;
+        let keys = client.secretless.as_ref().and_then(|it| it.keys.as_ref());
+        let (keys, session) = keys.zip(self.session(now)).ok_or(Reason::UnknownKey)?;
+        keys.check_signature(jwt, self.platform).await?;
         let owner = Owner { policy: realm.policy.as_deref(), client: id };
         // The digest leaves out the policy, since two policies may list the same client with the
         // same key, and the assertion must not work once in each.
         let what = digest_of(&[b"assertion", id.as_bytes(), jti.as_bytes()]);
         let is_first =
             session.with_new_deadline().use_once(owner, what, expires_at + CLOCK_SKEW).await?;
-        Ok(client.filter(|_| is_first))
+        Reason::Replayed.unless(is_first)?;
+        Ok(client)
     }
 
     /// Whether an assertion's audience is the filter's issuer, or the URL of one of the realm's

@@ -3,6 +3,7 @@
 use super::Context;
 use crate::{
     Error,
+    error::Reason,
     platform::{AuditEvent, AuthMethod, PeerCertificate},
     principal::{Client, Guess},
     request::parameters,
@@ -30,10 +31,8 @@ impl<'a> Context<'a> {
             },
         };
         // `by_secret` has already checked `is_allowed`; the other methods have not.
-        if !matches!(by, AuthMethod::Secret | AuthMethod::None)
-            && !client.principal.is_allowed(self.platform)
-        {
-            return Err(Client::refusal());
+        if !matches!(by, AuthMethod::Secret | AuthMethod::None) {
+            client.principal.check_allowed(self.platform).map_err(Client::refused)?;
         }
         self.platform.report(AuditEvent::Proved { client: client.principal.name.clone(), by });
         Ok(client)
@@ -62,7 +61,7 @@ impl<'a> Context<'a> {
         };
         match realm.by_certificate(peer, self.request) {
             Some(_) if !is_validated => {
-                let refusal = || Client::refusal().detail(NOT_VALIDATED);
+                let refusal = || Client::refused(Reason::WrongSecret).detail(NOT_VALIDATED);
                 realm.by_certificate(pin, self.request).map(Some).ok_or_else(refusal)
             }
             found => Ok(found),

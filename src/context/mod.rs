@@ -87,6 +87,6 @@ impl<'a> Context<'a> {
 
 impl Presented {
     pub fn open(token: &str, config: &Config, platform: &dyn Platform) -> Option<Self> {
-        Some(config.verifier(platform).open(token)?.token)
+        Some(config.verifier(platform).open(token).ok()?.token)
     }
 }

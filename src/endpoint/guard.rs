@@ -7,7 +7,8 @@ use std::{
 };
 
 use crate::{
-    scope::Scope, sync::SingleFlight, time::Timestamp, token::BearerToken, trust::TrustedIssuer,
+    error::Reason, scope::Scope, sync::SingleFlight, time::Timestamp, token::BearerToken,
+    trust::TrustedIssuer,
 };
 
 #[derive(Default)]
@@ -62,6 +63,8 @@ pub enum Part {
 pub(crate) struct CachedToken {
     pub bearer: BearerToken,
     pub scope: Scope,
+    /// An error if this guard can never pass the token, which is then not cached.
+    pub usable: Result<(), Reason>,
     /// The value of each header in [`Guard::headers`], in the same order.
     pub values: Vec<Option<String>>,
     /// The lookup of whether etcd still has the token's family. All tokens of the family share this

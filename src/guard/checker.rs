@@ -3,18 +3,19 @@
 
 use std::rc::Rc;
 
-use super::{Refusal, identity};
+use super::identity;
 use crate::{
     Error, Platform,
     cache::size_of_texts,
     context::Config,
     digest::{Digest, digest_of},
     endpoint::{CachedToken, Endpoint, ForwardToken, Guard},
+    error::{Reason, TokenError},
     platform::BackgroundTask,
     store::{FamilyId, Store},
     sync::{Promise, SingleFlight},
     time::Timestamp,
-    token::{BearerToken, OwnToken, TokenStatus},
+    token::{BearerToken, TokenStatus},
     trust::{Jwt, KEYS_MAX_AGE, VerifiedToken},
 };
 
@@ -34,32 +35,44 @@ pub struct Checker<'a> {
     pub now: Timestamp,
 }
 
-impl Checker<'_> {
-    /// Returns the token's cache entry if the token is active and meant for this guard's audience.
-    /// The scope is not checked here.
-    pub async fn active_token(self, token: &str) -> Result<Rc<CachedToken>, Refusal> {
+impl<'a> Checker<'a> {
+    /// Returns the token's cache entry if the token is authentic.
+    pub async fn authenticate(self, token: &str) -> Result<Rc<CachedToken>, TokenError> {
         let key = digest_of(&[&self.endpoint.index.to_be_bytes(), token.as_bytes()]);
-        let cached = match self.config.token_cache.get(&key, self.now) {
-            Some(cached) if self.is_up_to_date(&cached, token).await? => cached,
+        match self.config.token_cache.get(&key, self.now) {
+            Some(cached) if self.is_up_to_date(&cached, token).await? => Ok(cached),
             // The future is boxed, so that its size is not added to calls with a cached token.
-            _ => Box::pin(self.verify_and_cache(key, token)).await?,
-        };
-        match &cached.bearer {
-            BearerToken::Own(own_token)
-                if !self.is_active(own_token, cached.family_lookup.as_ref()).await? =>
-            {
-                Err(Refusal::InvalidToken)
-            }
-            BearerToken::Foreign(it)
-                if !self
-                    .config
-                    .verifier(self.platform)
-                    .accepts_foreign(it, &self.endpoint.realm) =>
-            {
-                Err(Refusal::InvalidToken)
-            }
-            _ => Ok(cached),
+            _ => Box::pin(self.verify_and_cache(key, token)).await,
         }
+    }
+
+    /// Makes the checks of an authentic token that need no store. The scope is not checked here.
+    pub fn status(self, cached: &CachedToken) -> Result<TokenStatus<'a>, Reason> {
+        cached.usable?;
+        let (verifier, realm) = (self.config.verifier(self.platform), &self.endpoint.realm);
+        match &cached.bearer {
+            BearerToken::Own(own_token) => verifier.status(own_token, realm, self.now),
+            BearerToken::Foreign(it) => {
+                verifier.check_foreign(it, realm).map(|()| TokenStatus::Active)
+            }
+        }
+    }
+
+    /// Checks that an authentic token is active and meant for this guard.
+    pub async fn check_active(self, cached: &CachedToken) -> Result<(), TokenError> {
+        let TokenStatus::ActiveIfStored(session, family) = self.status(cached)? else {
+            return Ok(());
+        };
+        let has_record = match (&cached.family_lookup, &self.config.store) {
+            (Some(lookup), Some(Store::Etcd(etcd))) => {
+                let start_lookup = |promise| has_family(Store::Etcd(etcd.clone()), family, promise);
+                lookup
+                    .get(self.now, self.guard.max_answer_age(), self.platform, start_lookup)
+                    .await?
+            }
+            _ => session.read(family).await?.is_some(),
+        };
+        Ok(Reason::Revoked.unless(has_record)?)
     }
 
     /// Whether a cache entry may still be used. Returns false if the token was introspected, and
@@ -79,18 +92,23 @@ impl Checker<'_> {
             &config.token_cache,
             platform,
         ));
-        Ok(answer.await?.as_ref() == Some(known))
+        Ok(answer.await?.as_ref() == Ok(known))
     }
 
-    async fn verify_and_cache(self, key: Digest, token: &str) -> Result<Rc<CachedToken>, Refusal> {
+    async fn verify_and_cache(
+        self,
+        key: Digest,
+        token: &str,
+    ) -> Result<Rc<CachedToken>, TokenError> {
         let Self { config, guard, now, .. } = self;
-        let bearer = config
-            .verifier(self.platform)
-            .bearer(token, &guard.issuers, now, guard.max_answer_age())
-            .await?;
-        let mut bearer = (bearer.filter(|it| it.is_for(&guard.audiences) && now < it.expires_at()))
-            .ok_or(Refusal::InvalidToken)?;
-        let (scope, values) = (bearer.scope(), identity::header_values(guard, &bearer)?);
+        let verifier = config.verifier(self.platform);
+        let mut bearer =
+            verifier.bearer(token, &guard.issuers, now, guard.max_answer_age()).await?;
+        let (scope, values) = (bearer.scope(), identity::header_values(guard, &bearer));
+        let usable = (Reason::WrongAudience.unless(bearer.is_for(&guard.audiences)))
+            .and(Reason::Expired.unless(now < bearer.expires_at()))
+            .and(Reason::Malformed.unless(values.is_some()));
+        let values = values.unwrap_or_default();
         let mut until = bearer.expires_at();
         let mut size = match &mut bearer {
             BearerToken::Own(own_token) => own_token.shrink(),
@@ -113,12 +131,15 @@ impl Checker<'_> {
         let cached = Rc::new(CachedToken {
             scope,
             values,
-            family_lookup: self.family_lookup(&bearer),
+            family_lookup: usable.ok().and_then(|()| self.family_lookup(&bearer)),
+            usable,
             bearer,
             forwarded_jwt: needs_jwt.then(Default::default),
             record: Default::default(),
         });
-        config.token_cache.insert(key, cached.clone(), size, now, until);
+        if usable.is_ok() {
+            config.token_cache.insert(key, cached.clone(), size, now, until);
+        }
         Ok(cached)
     }
 
@@ -136,21 +157,6 @@ impl Checker<'_> {
         let (size, until) = (SingleFlight::<bool>::SIZE, bearer.expires_at());
         self.config.token_cache.insert(key, lookup.clone(), size, self.now, until);
         Some(lookup)
-    }
-
-    async fn is_active(
-        self,
-        own_token: &OwnToken,
-        family_lookup: Option<&Rc<SingleFlight<bool>>>,
-    ) -> Result<bool, Error> {
-        let (verifier, realm) = (self.config.verifier(self.platform), &self.endpoint.realm);
-        match (verifier.status(own_token, realm, self.now), family_lookup, &self.config.store) {
-            (TokenStatus::ActiveIfStored(_, family), Some(lookup), Some(Store::Etcd(etcd))) => {
-                let start_lookup = |promise| has_family(Store::Etcd(etcd.clone()), family, promise);
-                lookup.get(self.now, self.guard.max_answer_age(), self.platform, start_lookup).await
-            }
-            (status, ..) => status.check_store(own_token).await,
-        }
     }
 }
 

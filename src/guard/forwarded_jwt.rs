@@ -43,7 +43,7 @@ impl Checker<'_> {
             BearerToken::Own(_) => {
                 // The cache entry holds only some of the claims, so the token is opened again.
                 let own_token =
-                    self.config.verifier(self.platform).open(text).ok_or_else(missing)?;
+                    self.config.verifier(self.platform).open(text).map_err(|_| missing())?;
                 let token = own_token.access().ok_or_else(missing)?;
                 let mut claims = token.claims.clone();
                 let extras = claims.extras.to_mut();

@@ -2,7 +2,6 @@
 
 use serde_json::{Value, json};
 
-use super::Refusal;
 use crate::{
     endpoint::Guard,
     token::BearerToken,
@@ -12,9 +11,10 @@ use crate::{
 /// The value of each of the guard's identity headers, or `None` where the claim is absent or empty.
 /// A string claim is sent unchanged, and any other claim as JSON.
 ///
-/// A header cannot carry control characters or surrounding whitespace. A token with such a value is
-/// refused, because trimming or omitting the value could make the API take it for someone else's.
-pub fn header_values(guard: &Guard, bearer: &BearerToken) -> Result<Vec<Option<String>>, Refusal> {
+/// A header cannot carry control characters or surrounding whitespace. For a token with such a value
+/// the result is `None`, and the token is refused. Trimming or omitting the value could make the API
+/// take it for someone else's.
+pub fn header_values(guard: &Guard, bearer: &BearerToken) -> Option<Vec<Option<String>>> {
     let own = trust::Claims(match bearer {
         BearerToken::Own(own_token) if !guard.headers.is_empty() => {
             json!(own_token.access().map(|it| &it.claims))
@@ -33,10 +33,8 @@ pub fn header_values(guard: &Guard, bearer: &BearerToken) -> Result<Vec<Option<S
             },
         };
         match value {
-            Some(text) if text.contains(char::is_control) || text.trim() != text => {
-                Err(Refusal::InvalidToken)
-            }
-            value => Ok(value.filter(|text| !text.is_empty())),
+            Some(text) if text.contains(char::is_control) || text.trim() != text => None,
+            value => Some(value.filter(|text| !text.is_empty())),
         }
     };
     guard.headers.iter().map(value).collect()

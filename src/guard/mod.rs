@@ -15,6 +15,7 @@ use crate::{
     Error, Platform,
     context::Config,
     endpoint::{CachedToken, Endpoint, ForwardToken, Guard},
+    error::{Reason, TokenError},
     request::Headers,
 };
 
@@ -32,6 +33,10 @@ pub struct Verdict {
     pub(crate) is_open: bool,
     /// The call's token, if it is active.
     pub(crate) cached: Option<Rc<CachedToken>>,
+    /// The call's token, if it is authentic but not active. The audit record names its holder.
+    pub(crate) rejected: Option<Rc<CachedToken>>,
+    /// Why the token is invalid.
+    invalid_because: Option<Reason>,
     authorization: Authorization,
 }
 
@@ -82,6 +87,11 @@ impl Verdict {
         Self { refusal: Some(error.into()), ..Self::default() }
     }
 
+    /// Why the call is refused. `None` if it passes.
+    pub fn reason(&self) -> Option<Reason> {
+        self.invalid_because.or(self.refusal.as_ref().map(Refusal::reason))
+    }
+
     /// The changes to the headers of a call that passes, in order. `None` removes a header.
     pub fn edits<'a>(
         &'a self,
@@ -102,10 +112,25 @@ impl Verdict {
         forged.map(|(name, _)| (name.as_str(), None)).chain(identity).chain(authorization)
     }
 
+    fn refusal_for(&mut self, error: TokenError) -> Refusal {
+        match error {
+            TokenError::Invalid(reason) => {
+                self.invalid_because = Some(reason);
+                Refusal::InvalidToken
+            }
+            TokenError::Failed(error) => error.into(),
+        }
+    }
+
     /// Checks the call's token and scope, and decides which `Authorization` header the API gets.
     async fn admit(&mut self, checker: Checker<'_>, call: &ApiCall<'_>) -> Result<(), Refusal> {
         let token = &**call.token.as_ref().map_err(Clone::clone)?;
-        let cached = self.cached.insert(checker.active_token(token).await?);
+        let cached = checker.authenticate(token).await.map_err(|error| self.refusal_for(error))?;
+        if let Err(error) = checker.check_active(&cached).await {
+            self.rejected = Some(cached);
+            return Err(self.refusal_for(error));
+        }
+        let cached = self.cached.insert(cached);
         if !call.methods.iter().all(|method| checker.guard.allows(method, &cached.scope)) {
             return Err(Refusal::InsufficientScope);
         }

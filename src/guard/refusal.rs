@@ -3,6 +3,7 @@
 use crate::{
     Error,
     endpoint::{Guard, Rule},
+    error::Reason,
     response::Reply,
 };
 
@@ -43,6 +44,16 @@ impl Refusal {
             Self::InvalidToken => "invalid_token",
             Self::InsufficientScope => "insufficient_scope",
             Self::Failed(error) => error.code.as_str(),
+        }
+    }
+
+    /// The reason for this refusal, unless something more exact is known about the token.
+    pub(super) fn reason(&self) -> Reason {
+        match self {
+            Self::NoToken => Reason::NoToken,
+            Self::Malformed(_) | Self::InvalidToken => Reason::Malformed,
+            Self::InsufficientScope => Reason::WrongScope,
+            Self::Failed(error) => error.reason(),
         }
     }
 

@@ -4,6 +4,8 @@
 
 use std::{rc::Rc, task::Poll};
 
+use log::debug;
+
 use super::{
     admission::{Slot, WaitsFor},
     machine::{Direction, FilterStatus, STORE_ERROR},
@@ -15,7 +17,7 @@ use super::{
 use crate::{
     Error,
     endpoint::Endpoint,
-    error::Cause,
+    error::{Cause, Reason},
     guard::{self, Refusal, Verdict},
     platform::BoxFuture,
     request::Headers,
@@ -97,6 +99,12 @@ fn finish(worker: &Worker, endpoint: &Endpoint, checked: Checked) -> FilterStatu
         let detail = error.detail.as_deref().unwrap_or_default();
         worker.error_log.log(format!("{}: {detail}", endpoint.path));
     }
+    debug!(
+        "tokenwright: {}: {} ({})",
+        endpoint.path,
+        refusal.name(),
+        verdict.reason().map_or("", Reason::name)
+    );
     proxy::send_with(
         &refusal.reply(),
         verdict.challenge.as_deref().map(|it| ("www-authenticate", it)),

@@ -22,6 +22,7 @@ use super::{
 use crate::{
     Error, audit,
     endpoint::{Endpoint, Part},
+    error::Reason,
 };
 
 /// A header count that marks a second call of `on_http_request_headers` for the same headers.
@@ -70,11 +71,14 @@ impl Stream {
         };
         let found = worker.config.routes.find(&header(":path"), || header(":authority"));
         let found = found.inspect_err(|error| {
-            if *error == Error::unmatched() {
+            if error.reason() == Reason::Unmatched {
                 worker.count_unmatched();
-                if worker.config.has_audit {
-                    properties::set_filter_state(properties::AUDIT, audit::UNMATCHED_RECORD);
-                }
+            }
+            if worker.config.has_audit {
+                properties::set_filter_state(
+                    properties::AUDIT,
+                    &audit::record_without_endpoint(error),
+                );
             }
         })?;
         worker.expects_an_endpoint.set(found.is_some());
@@ -156,7 +160,12 @@ impl HttpContext for Stream {
             return if waits { Action::Pause } else { Action::Continue };
         }
         self.begin(end_of_stream).unwrap_or_else(|error| {
-            debug!("tokenwright: no endpoint: {} {}", error.status, error.code.as_str());
+            debug!(
+                "tokenwright: no endpoint: {} {} ({})",
+                error.status,
+                error.code.as_str(),
+                error.reason().name()
+            );
             if let (Some(worker), Some(detail)) = (&self.worker, &error.detail) {
                 worker.error_log.log(detail.to_string());
             }

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     context::Context,
-    error::{Code, Error},
+    error::{Code, Error, Reason, TokenError},
     principal::{Client, Exchange},
     request::Request,
     response::Reply,
@@ -34,7 +34,7 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         .ok_or_else(|| Code::UnauthorizedClient.because("this client may not exchange tokens"))?;
     let (settings, id) = (endpoint.settings(Some(client)), &client.principal.name);
     check_types(request, settings.token.format)?;
-    let bearer = active_subject(context, exchange).await?;
+    let bearer = active_subject(context, exchange).await.map_err(|it| it.into_error(invalid))?;
 
     let had = Some(bearer.scope()).filter(|scope| !scope.is_empty());
     let scope = settings
@@ -43,7 +43,7 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         .granted?;
     let now = platform.now();
     let lifetime = match bearer.expires_at() {
-        end if end <= now => return Err(invalid()),
+        end if end <= now => return Err(refused(Reason::Expired)),
         end if end < settings.token.lifetime.end(now) => Lifetime::of(end.duration_since(now)),
         _ => settings.token.lifetime,
     };
@@ -51,14 +51,16 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
     let user_source;
     let (subject, family, via, earlier_actors) = match &bearer {
         BearerToken::Own(own_token) => {
-            let (grant_info, claims) =
-                (own_token.grant(), &own_token.access().ok_or_else(invalid)?.claims);
+            let (grant_info, claims) = (
+                own_token.grant(),
+                &own_token.access().ok_or_else(|| refused(Reason::WrongType))?.claims,
+            );
             if claims
                 .extras
                 .get("may_act")
                 .is_some_and(|it| it.get("sub").is_none_or(|sub| sub != id))
             {
-                return Err(invalid());
+                return Err(refused(Reason::WrongClient));
             }
             let subject = grant_info
                 .user
@@ -73,13 +75,11 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
             let actors = claims.extras.get("act").filter(|_| has_actors);
             (subject, grant_info.family, via, actors.cloned())
         }
-        BearerToken::Foreign(verified @ VerifiedToken { issuer, token }) => {
-            let name = token.subject.as_deref().ok_or_else(invalid)?;
+        BearerToken::Foreign(VerifiedToken { issuer, token }) => {
+            let name = token.subject.as_deref().ok_or_else(|| refused(Reason::Malformed))?;
             user_source = [FROM_ISSUER, &issuer.name].concat();
-            if token.may_act.as_ref().is_some_and(|sub| sub != id)
-                || !context.verifier().accepts_foreign(verified, &endpoint.realm)
-            {
-                return Err(invalid());
+            if token.may_act.as_ref().is_some_and(|sub| sub != id) {
+                return Err(refused(Reason::WrongClient));
             }
             (
                 Subject::User(name, Some(&user_source)),
@@ -90,7 +90,8 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         }
     };
     if via.len() > MAX_CHAIN {
-        return Err(Error::invalid_request("the subject token has been exchanged too often"));
+        return Err(Error::invalid_request("the subject token has been exchanged too often")
+            .with_reason(Reason::TooLarge));
     }
     // RFC 8693 §4.1.
     let act =
@@ -129,23 +130,27 @@ fn check_types(request: &Request, format: Format) -> Result<(), Error> {
 
 /// Returns the subject token if it is authentic and this client may exchange it. Token exchange
 /// does not use cached answers from etcd or from introspection.
-async fn active_subject(context: Context<'_>, exchange: &Exchange) -> Result<BearerToken, Error> {
+async fn active_subject(
+    context: Context<'_>,
+    exchange: &Exchange,
+) -> Result<BearerToken, TokenError> {
     let (verifier, token) = (context.verifier(), context.request.require("subject_token")?);
     let bearer =
         verifier.bearer(token, &exchange.issuers, context.platform.now(), Duration::ZERO).await?;
-    let bearer = bearer.filter(|it| it.is_for(&exchange.audiences)).ok_or_else(invalid)?;
+    Reason::WrongAudience.unless(bearer.is_for(&exchange.audiences))?;
     match &bearer {
-        BearerToken::Own(own_token)
-            if !exchange.takes_own
-                || !verifier.is_active(own_token, &context.endpoint.realm).await? =>
-        {
-            Err(invalid())
+        BearerToken::Own(own_token) => {
+            Reason::UnknownIssuer.unless(exchange.takes_own)?;
+            verifier.check_active(own_token, &context.endpoint.realm).await?;
         }
-        // A guard accepts an introspection answer without an audience. Token exchange does not,
-        // because only the audience says which client may exchange the token.
-        BearerToken::Foreign(verified) if verified.token.audiences.is_none() => Err(invalid()),
-        _ => Ok(bearer),
+        BearerToken::Foreign(verified) => {
+            // A guard accepts an introspection answer without an audience. Token exchange does not,
+            // because only the audience says which client may exchange the token.
+            Reason::WrongAudience.unless(verified.token.audiences.is_some())?;
+            verifier.check_foreign(verified, &context.endpoint.realm)?;
+        }
     }
+    Ok(bearer)
 }
 
 /// RFC 8693 §2.2.2.
@@ -153,4 +158,8 @@ fn invalid() -> Error {
     Error::invalid_request(
         "the subject token is invalid, expired, revoked or not meant for this client",
     )
+}
+
+fn refused(reason: Reason) -> Error {
+    invalid().with_reason(reason)
 }

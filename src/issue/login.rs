@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     context::Context,
-    error::Error,
+    error::{Error, Reason},
     principal::{Client, Login, User, fold},
     request::grant,
     response::Reply,
@@ -52,7 +52,7 @@ async fn check<'a>(
         return Ok((Subject::User(name, Some(FROM_USER_SERVICE)), Cow::Owned(roles)));
     }
     let authenticate = || match service {
-        Some(_) => Err(User::refusal()),
+        Some(_) => Err(User::refused(Reason::UnknownUser)),
         None => users.authenticate(name, password, platform),
     };
     let user = match guess {

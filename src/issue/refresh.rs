@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     context::Context,
-    error::{Code, Error},
+    error::{Code, Error, Reason},
     platform::AuditEvent,
     principal::Client,
     request::grant,
@@ -23,17 +23,17 @@ use crate::{
 pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Error> {
     let Context { config, endpoint, request, platform } = context;
     let (verifier, now) = (context.verifier(), platform.now());
-    let own_token = (verifier.open_refresh(request.require("refresh_token")?))
-        .filter(|own_token| own_token.grant().client == client.principal.name)
-        .ok_or_else(invalid)?;
-    let record = match verifier.status(&own_token, &endpoint.realm, now) {
-        TokenStatus::Expired | TokenStatus::Rejected => return Err(invalid()),
+    let own_token = verifier.open_refresh(request.require("refresh_token")?).map_err(invalid)?;
+    Reason::WrongClient
+        .unless(own_token.grant().client == client.principal.name)
+        .map_err(invalid)?;
+    let record = match verifier.status(&own_token, &endpoint.realm, now).map_err(invalid)? {
         TokenStatus::Active => None,
         TokenStatus::ActiveIfStored(session, family) => Some((session, family)),
     };
     let since = own_token.grant().since;
     let OwnToken { token: Presented::Refresh(token), origin } = own_token else {
-        return Err(invalid());
+        return Err(invalid(Reason::WrongType));
     };
 
     // The current configuration decides, not the configuration at the time of the login.
@@ -47,10 +47,11 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
     let refresh = (settings.token.refresh_for(user.is_some()))
         .and(token_settings.refresh_for(user.is_some()))
         .filter(|_| client.may_use(first_grant))
-        .ok_or_else(invalid)?;
+        .ok_or_else(|| invalid(Reason::NotAllowed))?;
     if refresh.max_count.is_some_and(|max_count| token.generation >= max_count) {
         return Err(Code::InvalidGrant
-            .because("the token has been refreshed as often as it may be; log in again"));
+            .because("the token has been refreshed as often as it may be; log in again")
+            .with_reason(Reason::Expired));
     }
     let from = origin.by_user_service.then_some(FROM_USER_SERVICE);
     let roles = current_roles(context, client, &token).await?;
@@ -78,7 +79,7 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
     let reply = mint.reply(
         scope,
         token.scope.clone(),
-        token.generation.checked_add(1).ok_or_else(invalid)?,
+        token.generation.checked_add(1).ok_or_else(|| invalid(Reason::Expired))?,
     )?;
     let rotation = Rotation {
         generation: token.generation,
@@ -89,14 +90,14 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
     match rotation.apply(session, family).await? {
         RotationResult::Accepted => {}
         RotationResult::AcceptedUnconfirmed => platform.report(AuditEvent::UnconfirmedRotation),
-        RotationResult::Refused => return Err(invalid()),
+        RotationResult::Refused => return Err(invalid(Reason::Revoked)),
         RotationResult::Replayed => {
             platform.report(AuditEvent::RefreshReuse { client: token.client, user: token.user });
             session
                 .delete(family)
                 .await
                 .inspect_err(|_| session.retry_later(family, PendingWrite::Delete))?;
-            return Err(invalid());
+            return Err(invalid(Reason::Replayed));
         }
     }
     Ok(reply)
@@ -112,19 +113,22 @@ async fn current_roles<'a>(
     let (users, platform) = (&context.config.users, context.platform);
     let Some(name) = &token.user else { return Ok(Cow::Borrowed(&client.principal.roles)) };
     match (users.directory.get(users.directory.listed_as(name).unwrap_or(name)), &users.service) {
-        (Some(user), _) if user.principal.is_allowed(platform) => {
+        (Some(user), _) => {
+            user.principal.check_allowed(platform).map_err(invalid)?;
             Ok(Cow::Borrowed(&user.principal.roles))
         }
         (None, Some(service)) => {
             match Box::pin(service.current_roles(name, &token.client, platform)).await {
-                Err(error) if error.code == Code::InvalidGrant => Err(invalid()),
+                Err(error) if error.code == Code::InvalidGrant => Err(invalid(Reason::Disabled)),
                 roles => Ok(Cow::Owned(roles?.or_else(|| token.scope.clone()).unwrap_or_default())),
             }
         }
-        _ => Err(invalid()),
+        (None, None) => Err(invalid(Reason::UnknownUser)),
     }
 }
 
-fn invalid() -> Error {
-    Code::InvalidGrant.because("the refresh token is invalid, expired or revoked")
+fn invalid(reason: Reason) -> Error {
+    Code::InvalidGrant
+        .because("the refresh token is invalid, expired or revoked")
+        .with_reason(reason)
 }

@@ -10,7 +10,7 @@ use jwt_compact::{AlgorithmExt, AlgorithmSignature, UntrustedToken};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Algorithm, Key};
-use crate::{Error, Platform, json};
+use crate::{Error, Platform, error::Reason, json};
 
 /// The `typ` of an access token.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -80,14 +80,30 @@ pub fn verify_jwt<T: DeserializeOwned>(
     keys: &[Rc<Key>],
     platform: &dyn Platform,
 ) -> Option<T> {
-    let token = UntrustedToken::new(token).ok().filter(|token| {
-        JwtType::ALL.iter().any(|typ| token.header().token_type.as_deref() == Some(typ.name()))
-    })?;
-    let key = keys.iter().find(|key| token.header().key_id.as_ref() == Some(&key.id))?;
-    let (_, claims) =
-        Jws(key, platform).validator::<serde_json::Value>(&()).validate(&token).ok()?.into_parts();
+    check_jwt(token, keys, platform).ok()
+}
+
+/// Like [`verify_jwt`], but says why a token is not accepted.
+pub(crate) fn check_jwt<T: DeserializeOwned>(
+    token: &str,
+    keys: &[Rc<Key>],
+    platform: &dyn Platform,
+) -> Result<T, Reason> {
+    let token = UntrustedToken::new(token).map_err(|_| Reason::Malformed)?;
+    let header = token.header();
+    let key = keys
+        .iter()
+        .find(|key| header.key_id.as_ref() == Some(&key.id))
+        .ok_or(Reason::UnknownKey)?;
+    Reason::UnsupportedAlgorithm.unless(token.algorithm() == key.algorithm.name())?;
+    Reason::WrongType
+        .unless(JwtType::ALL.iter().any(|typ| header.token_type.as_deref() == Some(typ.name())))?;
+    let validated = Jws(key, platform).validator::<serde_json::Value>(&()).validate(&token);
+    let (_, claims) = validated.map_err(|_| Reason::BadSignature)?.into_parts();
     // jwt-compact holds the time claims apart from the others. Serialising joins them again.
-    serde_json::from_slice(&serde_json::to_vec(&claims).ok()?).ok()
+    serde_json::to_vec(&claims)
+        .and_then(|json| serde_json::from_slice(&json))
+        .map_err(|_| Reason::Malformed)
 }
 
 struct Jws<'a>(&'a Key, &'a dyn Platform);

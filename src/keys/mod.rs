@@ -13,6 +13,7 @@ use std::{cell::RefCell, rc::Rc};
 
 use jwk::Jwk;
 pub(crate) use jwk::any_base64;
+pub(crate) use jwt::check_jwt;
 pub use jwt::{JwtType, verify_jwt};
 use material::Material;
 pub use offload::Placement;

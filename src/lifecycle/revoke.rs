@@ -2,10 +2,9 @@
 
 use crate::{
     context::Context,
-    error::{Code, Error},
+    error::{Code, Error, Reason},
     response::Reply,
     store::unavailable,
-    token::TokenStatus,
 };
 
 pub async fn revoke(context: Context<'_>) -> Result<Reply, Error> {
@@ -13,12 +12,14 @@ pub async fn revoke(context: Context<'_>) -> Result<Reply, Error> {
     let (verifier, realm) = (context.verifier(), &context.endpoint.realm);
     let done = Reply::private(200, b"{}".to_vec());
     // RFC 7009 §2.2: an invalid token is no error.
-    let Some(own_token) = verifier.open(context.request.require("token")?) else {
+    let Ok(own_token) = verifier.open(context.request.require("token")?) else {
         return Ok(done);
     };
     let (grant_info, now) = (own_token.grant(), context.platform.now());
     if !grant_info.is_visible_to(caller, realm) {
-        return Err(Code::UnauthorizedClient.because("the token was issued to another client"));
+        return Err(Code::UnauthorizedClient
+            .because("the token was issued to another client")
+            .with_reason(Reason::WrongClient));
     }
     match context.session(now).zip(grant_info.family) {
         Some((session, family)) if !session.can_delete(family) => Err(unavailable(
@@ -27,7 +28,7 @@ pub async fn revoke(context: Context<'_>) -> Result<Reply, Error> {
         // The family is deleted even if this token has expired, so that logging out with a stale
         // token still ends the family.
         Some((session, family)) => session.delete(family).await.map(|()| done),
-        None if matches!(verifier.status(&own_token, realm, now), TokenStatus::Expired) => Ok(done),
+        None if now >= grant_info.expires_at => Ok(done),
         // A token without a record cannot be revoked. Even if this filter no longer accepts the
         // token, it still passes a signature check elsewhere.
         None => Err(Code::UnsupportedTokenType

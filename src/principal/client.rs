@@ -5,7 +5,7 @@ use subtle::{Choice, ConstantTimeEq};
 use super::{Digest, Directory, Exchange, Identities, Principal, SecretlessAuth, digest};
 use crate::{
     Platform,
-    error::{Code, Error},
+    error::{Code, Error, Reason},
     request::{Request, grant},
 };
 
@@ -60,14 +60,14 @@ impl Realm {
         for given in request.client_secrets().map(|secret| digest(secret.as_bytes())) {
             matched = known.iter().fold(matched, |matched, known| matched | known.ct_eq(&given));
         }
-        let proven = |client: &&Client| match client.credential {
+        let client = client.ok_or_else(|| Client::refused(Reason::UnknownClient))?;
+        let is_proven = match client.credential {
             Credential::Public => !request.has_secret(),
             Credential::Secrets(_) => matched.into(),
         };
-        client
-            .filter(proven)
-            .filter(|client| client.principal.is_allowed(platform))
-            .ok_or_else(Client::refusal)
+        Reason::WrongSecret.unless(is_proven).map_err(Client::refused)?;
+        client.principal.check_allowed(platform).map_err(Client::refused)?;
+        Ok(client)
     }
 
     /// The listed client that a request names, without checking its secret.
@@ -86,6 +86,11 @@ impl Client {
     /// The same error for every cause, so that the caller cannot tell which clients exist.
     pub fn refusal() -> Error {
         Code::InvalidClient.because("client authentication failed")
+    }
+
+    /// [`Self::refusal`], with a reason for the operator.
+    pub(crate) fn refused(reason: Reason) -> Error {
+        Self::refusal().with_reason(reason)
     }
 
     pub fn is_public(&self) -> bool {

@@ -21,7 +21,7 @@ pub use user::{User, Users};
 pub(crate) use user_service::{Login, UserService};
 
 pub use crate::digest::{Digest, digest};
-use crate::{Platform, scope::Scope, text::fold_case, time::Timestamp};
+use crate::{Platform, error::Reason, scope::Scope, text::fold_case, time::Timestamp};
 
 /// What clients and users have in common.
 pub struct Principal {
@@ -48,11 +48,16 @@ impl Principal {
 
     /// Whether the principal is active, and the request comes from an allowed address.
     pub fn is_allowed(&self, platform: &dyn Platform) -> bool {
+        self.check_allowed(platform).is_ok()
+    }
+
+    pub(crate) fn check_allowed(&self, platform: &dyn Platform) -> Result<(), Reason> {
         let allowed = |peer: std::net::IpAddr| {
             self.allowed_ips.iter().any(|net| net.contains(&peer.to_canonical()))
         };
-        self.is_active(platform)
-            && (self.allowed_ips.is_empty() || platform.peer().is_some_and(allowed))
+        Reason::Disabled.unless(self.is_active(platform))?;
+        Reason::WrongAddress
+            .unless(self.allowed_ips.is_empty() || platform.peer().is_some_and(allowed))
     }
 }
 

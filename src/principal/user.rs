@@ -7,7 +7,7 @@ use subtle::ConstantTimeEq;
 use super::{Digest, Directory, Password, PasswordHash, Principal, Throttle, UserService, digest};
 use crate::{
     Platform,
-    error::{Code, Error},
+    error::{Code, Error, Reason},
 };
 
 pub struct User {
@@ -52,10 +52,11 @@ impl Users {
     ) -> Result<&User, Error> {
         // A user who is disabled, expired or at a forbidden address is treated as unknown, so that
         // the response time does not confirm the password either.
-        let user = self.directory.get(name).filter(|user| user.principal.is_allowed(platform));
+        let listed = self.directory.get(name).ok_or(Reason::UnknownUser);
+        let user = listed.and_then(|user| user.principal.check_allowed(platform).map(|()| user));
         let given = digest(password.as_bytes());
         let decoy = self.decoy(name);
-        let proven = match user.and_then(|user| user.password.as_ref()) {
+        let proven = match user.ok().and_then(|user| user.password.as_ref()) {
             Some(Password::Plain(known)) if known.ct_eq(&given).into() => true,
             Some(Password::Hashed(hash)) => self.throttle.login(name, password, hash, platform)?,
             _ => {
@@ -65,7 +66,8 @@ impl Users {
                 false
             }
         };
-        user.filter(|_| proven).ok_or_else(User::refusal)
+        user.and_then(|user| Reason::WrongPassword.unless(proven).map(|()| user))
+            .map_err(User::refused)
     }
 
     /// A name always gets the same decoy, so that with hashes of mixed cost an unknown name takes
@@ -80,5 +82,10 @@ impl User {
     /// The same error for every cause, so that the caller cannot tell which users exist.
     pub fn refusal() -> Error {
         Code::InvalidGrant.because("user authentication failed")
+    }
+
+    /// [`Self::refusal`], with a reason for the operator.
+    pub(crate) fn refused(reason: Reason) -> Error {
+        Self::refusal().with_reason(reason)
     }
 }

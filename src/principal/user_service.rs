@@ -6,7 +6,9 @@ use serde_json::Value;
 
 use super::User;
 use crate::{
-    Error, Platform, json,
+    Error, Platform,
+    error::Reason,
+    json,
     platform::CallReply,
     scope::Scope,
     trust::{ExtendedTimeout, Reservation, Server},
@@ -92,7 +94,7 @@ impl UserService {
     fn roles_in(&self, reply: CallReply, server: &Server) -> Result<Scope, Error> {
         if self.refusal_statuses.contains(&reply.0) {
             self.count_refusal(reply.0);
-            return Err(User::refusal());
+            return Err(User::refused(Reason::WrongPassword));
         }
         let answer = server.document(reply)?;
         self.refusals.set(0);

@@ -8,7 +8,7 @@ use crate::{
     Platform,
     context::Config,
     endpoint::{Endpoint, grant},
-    error::{Code, Error},
+    error::{Code, Error, Reason},
     principal::{Client, Directory, User},
     request::{Format, Head, Parameters, Request, asserted_client},
     scope::Scope,
@@ -100,7 +100,7 @@ impl Rewrite {
         }
         let client = named_client(endpoint, request)?;
         if let Some(client) = client {
-            client.principal.is_allowed(platform).then_some(()).ok_or_else(Client::refusal)?;
+            client.principal.check_allowed(platform).map_err(Client::refused)?;
             client.require_grant(grant_type)?;
             forward.expectation.layer = client.layer;
         }
@@ -110,9 +110,9 @@ impl Rewrite {
                 let (users, name) = (&config.users.directory, request.require("username")?);
                 let name =
                     users.listed_as(name).filter(|_| self.ignores_username_case).unwrap_or(name);
-                let user = listed(users, name, User::refusal)?;
-                if user.is_some_and(|user| !user.principal.is_allowed(platform)) {
-                    return Err(User::refusal());
+                let user = listed(users, name, || User::refused(Reason::UnknownUser))?;
+                if let Some(user) = user {
+                    user.principal.check_allowed(platform).map_err(User::refused)?;
                 }
                 forwarded.set("username", Some(name));
                 user.map(|user| &user.principal)
@@ -220,7 +220,7 @@ fn named_client<'a>(
         if request.client_ids().any(|id| id != subject) {
             return Err(Error::invalid_request("client_id differs from client_assertion"));
         }
-        return listed(clients, &subject, Client::refusal);
+        return listed(clients, &subject, || Client::refused(Reason::UnknownClient));
     }
     let client = endpoint.realm.identify(request)?;
     // The upstream parses the Basic header itself, so neither the raw id nor the decoded id may
@@ -230,7 +230,7 @@ fn named_client<'a>(
         client.is_none_or(|client| client.principal.name != id) && clients.has_similar(id)
     };
     if request.client_ids().chain(in_header).any(is_another) {
-        return Err(Client::refusal());
+        return Err(Client::refused(Reason::UnknownClient));
     }
     Ok(client)
 }

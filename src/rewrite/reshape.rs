@@ -10,6 +10,7 @@ use super::{
 use crate::{
     Error, Platform,
     endpoint::Endpoint,
+    error::Reason,
     json,
     response::{Field, Reply, Shape, Slot, Stamp, Token},
     scope::Scope,
@@ -128,7 +129,8 @@ impl Rewrite {
         if self.on_excess_scope == OnExcessScope::Withhold && granted.names().any(is_excess) {
             return Err(Error::withheld(
                 "its scope is wider than the policy allows (see upstream.always_granted)",
-            ));
+            )
+            .with_reason(Reason::WrongScope));
         }
         Ok(Some(granted).filter(|granted| asked.is_some() || !granted.is_empty()))
     }

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{OwnAccessToken, OwnToken, Presented, RefreshToken, TokenVerifier};
 use crate::{
-    Error,
+    error::{Reason, TokenError},
     keys::Sealed,
     scope::Scope,
     time::Timestamp,
@@ -22,26 +22,25 @@ pub(crate) enum BearerToken {
 }
 
 impl TokenVerifier<'_> {
-    /// Authenticates an access token of the filter's own or of one of `others`, and returns `None`
-    /// for anything else. `max_age` is how old a cached introspection answer may be.
+    /// Authenticates an access token of the filter's own or of one of `others`. `max_age`
+    /// is how old a cached introspection answer may be.
     pub async fn bearer(
         self,
         text: &str,
         others: &[Rc<TrustedIssuer>],
         now: Timestamp,
         max_age: Duration,
-    ) -> Result<Option<BearerToken>, Error> {
-        if let Some(own_token) = self.open(text) {
-            let is_access = matches!(own_token.token, Presented::Access(_));
-            return Ok(is_access.then(|| BearerToken::Own(Box::new(own_token))));
-        }
-        match TrustedIssuer::of(others, text).filter(|_| !self.may_have_made(text)) {
-            Some(other) => Ok(other
-                .verify(text, now, max_age, self.cache, self.platform)
-                .await?
-                .map(BearerToken::Foreign)),
-            None => Ok(None),
-        }
+    ) -> Result<BearerToken, TokenError> {
+        let reason = match self.open(text) {
+            Ok(OwnToken { token: Presented::Refresh(_), .. }) => {
+                return Err(Reason::WrongType.into());
+            }
+            Ok(own_token) => return Ok(BearerToken::Own(Box::new(own_token))),
+            Err(reason) => reason,
+        };
+        let other =
+            TrustedIssuer::of(others, text).filter(|_| !self.may_have_made(text)).ok_or(reason)?;
+        other.verify(text, now, max_age, self.cache, self.platform).await.map(BearerToken::Foreign)
     }
 
     /// Whether the text looks like one of the filter's own tokens. Such a token must not be sent to

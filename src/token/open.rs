@@ -9,10 +9,12 @@ use super::{
 };
 use crate::{
     cache::size_of_texts,
-    keys,
+    error::Reason,
+    keys::{self, Sealed},
     principal::{Client, Realm},
     store::FamilyId,
     time::Timestamp,
+    trust::Jwt,
 };
 
 /// The contents of an authentic token that the filter issued. It may have expired or been revoked.
@@ -44,21 +46,33 @@ pub(crate) struct GrantInfo<'a> {
 }
 
 impl TokenVerifier<'_> {
-    /// Unseals or verifies a token of any kind. Returns `None` unless the filter issued it.
-    pub fn open(self, text: &str) -> Option<OwnToken> {
-        let access = || keys::unseal(text, self.keys, self.issuer).or_else(|| self.open_jwt(text));
-        self.open_refresh(text)
-            .or_else(|| Some(OwnToken { token: Presented::Access(access()?), origin: None }))
+    /// Unseals or verifies a token of any kind. Fails unless the filter issued it.
+    pub fn open(self, text: &str) -> Result<OwnToken, Reason> {
+        // A damaged sealed token cannot be told from one that another key has sealed.
+        let access = if text.starts_with(RefreshToken::PREFIX) {
+            let StoredRefresh { token, origin, .. } =
+                keys::unseal(text, self.keys, self.issuer).ok_or(Reason::UnknownKey)?;
+            return Ok(OwnToken { token: Presented::Refresh(token), origin });
+        } else if text.starts_with(OwnAccessToken::PREFIX) {
+            keys::unseal(text, self.keys, self.issuer).ok_or(Reason::UnknownKey)?
+        } else {
+            self.open_jwt(text)?
+        };
+        Ok(OwnToken { token: Presented::Access(access), origin: None })
     }
 
-    pub fn open_refresh(self, text: &str) -> Option<OwnToken> {
-        let StoredRefresh { token, origin, .. } = keys::unseal(text, self.keys, self.issuer)?;
-        Some(OwnToken { token: Presented::Refresh(token), origin })
+    pub fn open_refresh(self, text: &str) -> Result<OwnToken, Reason> {
+        let own_token = self.open(text)?;
+        Reason::WrongType.unless(own_token.access().is_none())?;
+        Ok(own_token)
     }
 
-    fn open_jwt(self, text: &str) -> Option<OwnAccessToken<'static>> {
-        let claims = keys::verify_jwt::<Claims>(text, self.keys, self.platform)
-            .filter(|claims| claims.iss == self.issuer)?;
+    fn open_jwt(self, text: &str) -> Result<OwnAccessToken<'static>, Reason> {
+        let is_another_issuers =
+            || Jwt::read(text).is_some_and(|jwt| jwt.claims.text("iss") != Some(self.issuer));
+        let claims = keys::check_jwt::<Claims>(text, self.keys, self.platform)
+            .map_err(|reason| if is_another_issuers() { Reason::UnknownIssuer } else { reason })?;
+        Reason::UnknownIssuer.unless(claims.iss == self.issuer)?;
         let expires_at = claims.exp.map_or(Timestamp::NEVER, Timestamp::of_seconds);
         // A JWT from an earlier release has no `USER_CLAIM`. If a listed user has the name in
         // `sub`, the JWT is taken to be that user's, so that disabling the user ends it too.
@@ -67,7 +81,7 @@ impl TokenVerifier<'_> {
         let sub_is_not_client =
             claims.sub != claims.client_id && !claims.extras.contains_key(VIA_CLAIM);
         let has_user = sub_is_not_client || is_users.unwrap_or_else(is_listed_user);
-        Some(OwnAccessToken { has_user, expires_at, claims })
+        Ok(OwnAccessToken { has_user, expires_at, claims })
     }
 }
 
@@ -145,6 +159,11 @@ impl<'a> GrantInfo<'a> {
         let is_foreign =
             self.via.is_empty() && self.from.is_some_and(|it| it.starts_with(FROM_ISSUER));
         self.via.iter().map(read).chain([(Some(self.client).filter(|_| !is_foreign), self.since)])
+    }
+
+    /// The time of the login that the grant began with, before any exchange.
+    pub fn login(&self) -> Timestamp {
+        self.chain().next().map_or(self.since, |(_, since)| since)
     }
 
     /// Whether `caller` may introspect and revoke the token.

@@ -2,19 +2,16 @@
 
 use super::{FROM_ISSUER, FROM_USER_SERVICE, OwnToken, Presented, TokenVerifier};
 use crate::{
-    Error,
+    error::{Reason, TokenError},
     principal::{Principal, Realm, User},
     store::{FamilyId, Session},
     time::Timestamp,
     trust::VerifiedToken,
 };
 
-/// What can be said of one of the filter's own tokens without asking the store.
+/// A token that has not expired, and that the current configuration accepts.
 pub(crate) enum TokenStatus<'a> {
-    Expired,
-    /// The current configuration rejects the token's realm, client, user or type of store.
-    Rejected,
-    /// The token is active. It has no family, so the store cannot revoke it.
+    /// The token has no family, so no record decides about it.
     Active,
     /// The token is active if its family's record in the store says so.
     ActiveIfStored(Session<'a>, FamilyId),
@@ -22,62 +19,64 @@ pub(crate) enum TokenStatus<'a> {
 
 impl<'a> TokenVerifier<'a> {
     /// Checks a token's expiry, and checks the token against the current configuration.
-    pub fn status(self, own_token: &OwnToken, realm: &Realm, now: Timestamp) -> TokenStatus<'a> {
+    pub fn status(
+        self,
+        own_token: &OwnToken,
+        realm: &Realm,
+        now: Timestamp,
+    ) -> Result<TokenStatus<'a>, Reason> {
         let grant_info = own_token.grant();
-        if now >= grant_info.expires_at {
-            return TokenStatus::Expired;
+        Reason::Expired.unless(now < grant_info.expires_at)?;
+        Reason::WrongClient.unless(grant_info.policy == realm.policy.as_deref())?;
+        for (id, since) in grant_info.chain().filter_map(|(id, since)| Some((id?, since))) {
+            let client = realm.clients.get(id).ok_or(Reason::UnknownClient)?;
+            self.check_principal(&client.principal, since)?;
         }
-        let accepts_client = |(id, since): (Option<&str>, _)| {
-            id.is_none_or(|id| {
-                realm.clients.get(id).is_some_and(|it| self.accepts_principal(&it.principal, since))
-            })
-        };
-        let login = grant_info.chain().next().map_or(grant_info.since, |(_, since)| since);
-        let is_accepted = grant_info.policy == realm.policy.as_deref()
-            && grant_info.chain().all(accepts_client)
-            && grant_info.user.is_none_or(|name| self.accepts_user(name, grant_info.from, login));
+        if let Some(name) = grant_info.user {
+            self.check_user(name, grant_info.from, grant_info.login())?;
+        }
         match (self.store, grant_info.family, &own_token.token) {
-            _ if !is_accepted => TokenStatus::Rejected,
             (Some(store), Some(family), _) => {
-                TokenStatus::ActiveIfStored(store.session(self.platform, now), family)
+                Ok(TokenStatus::ActiveIfStored(store.session(self.platform, now), family))
             }
-            (None, None, _) | (_, None, Presented::Access(_)) => TokenStatus::Active,
+            (None, None, _) | (_, None, Presented::Access(_)) => Ok(TokenStatus::Active),
             // A store has been added or removed since the token was issued. That change must not
             // make a revoked token active again.
-            _ => TokenStatus::Rejected,
+            _ => Err(Reason::Revoked),
         }
     }
 
-    fn accepts_principal(self, principal: &Principal, since: Timestamp) -> bool {
-        principal.is_active(self.platform) && principal.accepts_login_at(since)
+    fn check_principal(self, principal: &Principal, since: Timestamp) -> Result<(), Reason> {
+        Reason::Disabled.unless(principal.is_active(self.platform))?;
+        Reason::Revoked.unless(principal.accepts_login_at(since))
     }
 
-    /// Whether the configuration still accepts a user who logged in at `login`. `from` is the
+    /// Checks that the configuration still accepts a user who logged in at `login`. `from` is the
     /// user's [`FROM_CLAIM`](super::FROM_CLAIM), whose source must still be configured. If a user
     /// from such a source is also listed, the listed entry applies to that user's tokens too.
-    pub fn accepts_user(self, name: &str, from: Option<&str>, login: Timestamp) -> bool {
+    fn check_user(self, name: &str, from: Option<&str>, login: Timestamp) -> Result<(), Reason> {
         let has_known_source = |from: &str| match from.strip_prefix(FROM_ISSUER) {
             Some(issuer) => self.trusted.iter().any(|it| it.name == issuer),
             None => from == FROM_USER_SERVICE && self.has_user_service,
         };
         let listed = if from.is_some() { self.listed_as(name) } else { self.users.get(name) };
-        listed.map_or(from.is_some(), |user| self.accepts_principal(&user.principal, login))
-            && from.is_none_or(has_known_source)
+        Reason::UnknownUser.unless(from.map_or(listed.is_some(), has_known_source))?;
+        listed.map_or(Ok(()), |user| self.check_principal(&user.principal, login))
     }
 
-    /// Whether the configuration accepts a trusted issuer's token. The token is refused only if its
+    /// Checks a trusted issuer's token against the configuration. The token is refused only if its
     /// subject or client has an entry that is disabled or expired, or whose `revoked_before` covers
     /// the token.
-    pub fn accepts_foreign(
+    pub fn check_foreign(
         self,
         VerifiedToken { token, .. }: &VerifiedToken,
         realm: &Realm,
-    ) -> bool {
+    ) -> Result<(), Reason> {
         let subject = token.subject.as_deref().filter(|_| !self.users.is_empty());
         let user = subject.and_then(|name| self.listed_as(name)).map(|it| &it.principal);
         let client = token.client.as_deref().and_then(|id| realm.clients.get(id));
         (user.into_iter().chain(client.map(|it| &it.principal)))
-            .all(|it| self.accepts_principal(it, token.issued_at))
+            .try_for_each(|it| self.check_principal(it, token.issued_at))
     }
 
     /// Finds a listed user regardless of letter case, since another system may have accepted `ADA`
@@ -86,30 +85,23 @@ impl<'a> TokenVerifier<'a> {
         self.users.get(name).or_else(|| self.users.get(self.users.listed_as(name)?))
     }
 
-    /// Whether a token is active according to both [`Self::status`] and the store. A refresh does
-    /// not use this, because its rotation reads the store.
-    pub async fn is_active(self, own_token: &OwnToken, realm: &Realm) -> Result<bool, Error> {
-        self.status(own_token, realm, self.platform.now()).check_store(own_token).await
+    /// Checks a token against both [`Self::status`] and the store. A refresh does not use this,
+    /// because its rotation reads the store.
+    pub async fn check_active(self, own_token: &OwnToken, realm: &Realm) -> Result<(), TokenError> {
+        self.status(own_token, realm, self.platform.now())?.check_store(own_token).await
     }
 }
 
 impl TokenStatus<'_> {
-    /// Whether the token is active. This asks the store if the status depends on it.
-    pub async fn check_store(self, own_token: &OwnToken) -> Result<bool, Error> {
-        let (session, family) = match self {
-            Self::Expired | Self::Rejected => return Ok(false),
-            Self::Active => return Ok(true),
-            Self::ActiveIfStored(session, family) => (session, family),
-        };
-        Ok(session.read(family).await?.is_some_and(|record| match &own_token.token {
-            Presented::Access(_) => true,
-            Presented::Refresh(token) => {
-                // After an unconfirmed rotation the client may have no new token, so the previous
-                // refresh token is still active.
-                let never_answered =
-                    !record.confirmed && record.generation.checked_sub(token.generation) == Some(1);
-                record.generation <= token.generation || never_answered
-            }
-        }))
+    /// Asks the store whether the token is active, if the status depends on it.
+    pub async fn check_store(self, own_token: &OwnToken) -> Result<(), TokenError> {
+        let Self::ActiveIfStored(session, family) = self else { return Ok(()) };
+        let record = session.read(family).await?.ok_or(Reason::Revoked)?;
+        let Presented::Refresh(token) = &own_token.token else { return Ok(()) };
+        // After an unconfirmed rotation the client may have no new token, so the previous refresh
+        // token is still active.
+        let never_answered =
+            !record.confirmed && record.generation.checked_sub(token.generation) == Some(1);
+        Ok(Reason::Replayed.unless(record.generation <= token.generation || never_answered)?)
     }
 }

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::{AcceptedJwts, Claims};
-use crate::{cache::size_of_texts, scope::Scope, time::Timestamp};
+use crate::{cache::size_of_texts, error::Reason, scope::Scope, time::Timestamp};
 
 /// How one issuer's claims are read.
 pub(crate) struct ClaimRules {
@@ -50,18 +50,17 @@ pub(crate) struct AccessToken {
 }
 
 impl ClaimRules {
-    /// Extracts the token's claims. Returns `None` if they name another issuer, have expired, or
+    /// Extracts the token's claims. Fails if they name another issuer, have expired, or
     /// are not yet valid.
     pub fn read(
         &self,
         claims: &Claims,
         now: Timestamp,
         is_introspected: bool,
-    ) -> Option<AccessToken> {
+    ) -> Result<AccessToken, Reason> {
         let is_its_own = !claims.has("iss") || claims.text("iss") == Some(&self.issuer);
-        if !(is_its_own && claims.is_current(now)) {
-            return None;
-        }
+        Reason::UnknownIssuer.unless(is_its_own)?;
+        claims.check_times(now)?;
         let ClaimLocations { audience, client, subject, .. } = &self.locations;
         // Only the standard `aud` may be absent. If another claim is configured for the audience
         // and the token lacks it, the token gets an empty list, which matches no audience.
@@ -69,7 +68,7 @@ impl ClaimRules {
             || claims.get("aud").is_some_and(|it| it.as_array().is_none_or(|all| !all.is_empty()));
         let audience = audience.as_deref().unwrap_or("aud");
         let actor = claims.0.pointer("/act/sub").and_then(Value::as_str);
-        Some(AccessToken {
+        Ok(AccessToken {
             // Some servers' introspection has no `sub`.
             subject: self.first_of(claims, subject, &["sub", "username", "client_id"]),
             client: self.first_of(claims, client, &["client_id", "azp"]),

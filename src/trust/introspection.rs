@@ -14,14 +14,15 @@ use crate::{
     Error, Platform,
     cache::Cache,
     digest::{Digest, digest_of},
+    error::Reason,
     platform::BackgroundTask,
     request::Parameters,
     sync::{Promise, SingleFlight},
     time::Timestamp,
 };
 
-/// The result of an introspection: `None` for anything but an active access token.
-type Answer = Option<Rc<AccessToken>>;
+/// The result of an introspection: an active access token, or why it is none.
+type Answer = Result<Rc<AccessToken>, Reason>;
 
 /// The latest answer about one token, and any call in flight for that token.
 type Lookup = SingleFlight<Answer>;
@@ -83,16 +84,16 @@ impl Introspection {
             self.cache_as_unknown(key, &new, now);
             new
         });
-        let ask =
-            |promise| self.ask(token, lookup.recent(now, Duration::MAX).flatten(), permit, promise);
+        let previous = || lookup.recent(now, Duration::MAX).and_then(Result::ok);
+        let ask = |promise| self.ask(token, previous(), permit, promise);
         let answer = lookup.get(now, max_age, platform, ask).await?;
         match &answer {
-            Some(token) if !was_active => {
+            Ok(token) if !was_active => {
                 self.unknown.remove(&key);
                 let size = Lookup::SIZE + token.size();
                 cache.insert(key, lookup, size, now, token.expires_at);
             }
-            None if was_active => {
+            Err(_) if was_active => {
                 cache.remove(&key);
                 self.cache_as_unknown(key, &lookup, now);
             }
@@ -123,7 +124,7 @@ impl Introspection {
     fn ask(
         &self,
         token: &str,
-        previous: Answer,
+        previous: Option<Rc<AccessToken>>,
         permit: Option<CallPermit>,
         promise: Promise<Answer>,
     ) -> BackgroundTask {
@@ -137,8 +138,8 @@ impl Introspection {
             Box::pin(async move {
                 let result = introspect(&server, &rules, untyped, form, platform).await;
                 let outcome = match result {
-                    Ok(Some(_)) => Outcome::Active,
-                    Ok(None) => Outcome::Inactive,
+                    Ok(Ok(_)) => Outcome::Active,
+                    Ok(Err(_)) => Outcome::Inactive,
                     Err(_) => Outcome::Failed,
                 };
                 if let Some(permit) = permit {
@@ -158,7 +159,7 @@ async fn introspect(
     untyped: Untyped,
     form: String,
     platform: &dyn Platform,
-) -> Result<Option<AccessToken>, Error> {
+) -> Result<Result<AccessToken, Reason>, Error> {
     let reply = server.post("application/x-www-form-urlencoded", form.into(), platform);
     let reply = reply.await?;
     // Some servers answer 400 to a token in a format that they do not know, where RFC 7662 §2.2
@@ -166,17 +167,19 @@ async fn introspect(
     if reply.0 == 400
         && matches!(error_code(&reply), Some("unsupported_token_type" | "invalid_token"))
     {
-        return Ok(None);
+        return Ok(Err(Reason::Inactive));
     }
     let claims = Claims(server.document(reply)?);
     match claims.0.get("active").and_then(Value::as_bool) {
         Some(true) if rules.accepted.includes_answer(&claims) => {
             let passes_without_audience = untyped == Untyped::Accept || kind::is_typed(&claims);
-            Ok(rules
-                .read(&claims, platform.now(), true)
-                .filter(|it| passes_without_audience || it.audiences.is_some()))
+            Ok(rules.read(&claims, platform.now(), true).and_then(|token| {
+                Reason::WrongType.unless(passes_without_audience || token.audiences.is_some())?;
+                Ok(token)
+            }))
         }
-        Some(_) => Ok(None),
+        Some(true) => Ok(Err(Reason::WrongType)),
+        Some(false) => Ok(Err(Reason::Inactive)),
         None => Err(server.failure("its answer does not say true or false for active")),
     }
 }

@@ -6,6 +6,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use serde_json::Value;
 
 use crate::{
+    error::Reason,
     keys::{PublicAlgorithm, PublicKey},
     time::Timestamp,
 };
@@ -70,12 +71,14 @@ impl<'a> Jwt<'a> {
         keys.iter().filter(fits).take(MAX_TRIES)
     }
 
-    pub fn is_signed_by(&self, keys: &[PublicKey]) -> bool {
+    pub fn check_signature(&self, keys: &[PublicKey]) -> Result<(), Reason> {
+        let algorithm = self.algorithm().ok_or(Reason::UnsupportedAlgorithm)?;
+        self.candidates(keys).next().ok_or(Reason::UnknownKey)?;
         let (message, signature) = self.text.rsplit_once('.').unwrap_or_default();
-        let signature = BASE64_URL_SAFE_NO_PAD.decode(signature).ok();
-        self.algorithm().zip(signature).is_some_and(|(algorithm, signature)| {
-            self.candidates(keys).any(|key| key.verify(algorithm, message.as_bytes(), &signature))
-        })
+        let signature =
+            BASE64_URL_SAFE_NO_PAD.decode(signature).map_err(|_| Reason::BadSignature)?;
+        let verifies = |key: &PublicKey| key.verify(algorithm, message.as_bytes(), &signature);
+        Reason::BadSignature.unless(self.candidates(keys).any(verifies))
     }
 
     pub fn names_its_key(&self) -> bool {
@@ -119,12 +122,12 @@ impl Claims {
         Some(Timestamp::of_seconds(self.0.get(name)?.as_f64()? as u64))
     }
 
-    /// Whether `now` is between `nbf` and `exp`. A claim that is absent sets no bound.
-    pub fn is_current(&self, now: Timestamp) -> bool {
-        let holds = |name, test: &dyn Fn(Timestamp) -> bool| {
-            !self.has(name) || self.time(name).is_some_and(test)
-        };
-        holds("exp", &|end| now < end) && holds("nbf", &|start| start <= now + CLOCK_SKEW)
+    /// Checks that `now` is between `nbf` and `exp`. A claim that is absent sets no bound.
+    pub fn check_times(&self, now: Timestamp) -> Result<(), Reason> {
+        let time =
+            |name| self.has(name).then(|| self.time(name).ok_or(Reason::Malformed)).transpose();
+        Reason::Expired.unless(time("exp")?.is_none_or(|end| now < end))?;
+        Reason::NotYetValid.unless(time("nbf")?.is_none_or(|start| start <= now + CLOCK_SKEW))
     }
 }
 

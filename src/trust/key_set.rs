@@ -13,7 +13,7 @@ use super::{Jwt, Server};
 use crate::{
     Error, Platform,
     cache::TokenBucket,
-    error::excerpt,
+    error::{Reason, TokenError, excerpt},
     keys::{PublicKey, Unusable},
     platform::BackgroundTask,
     sync::{SingleFlight, spawn},
@@ -62,40 +62,47 @@ impl KeySet {
         Some(fetched.fetched_at.get()).filter(|at| now.abs_diff(*at) < KEYS_MAX_AGE)
     }
 
-    /// Whether one of these keys signed the JWT. An error means that a fetch failed, and the JWT's
+    /// Checks that one of these keys signed the JWT. The check fails if a fetch did, and the JWT's
     /// key may be among those that could not be fetched.
-    pub async fn has_signed(&self, jwt: &Jwt<'_>, platform: &dyn Platform) -> Result<bool, Error> {
+    pub async fn check_signature(
+        &self,
+        jwt: &Jwt<'_>,
+        platform: &dyn Platform,
+    ) -> Result<(), TokenError> {
         match self {
-            _ if jwt.algorithm().is_none() => Ok(false),
-            Self::Fixed(keys) => Ok(jwt.is_signed_by(keys)),
-            Self::Fetched(fetched) => fetched.has_signed(jwt, platform).await,
+            _ if jwt.algorithm().is_none() => Err(Reason::UnsupportedAlgorithm.into()),
+            Self::Fixed(keys) => Ok(jwt.check_signature(keys)?),
+            Self::Fetched(fetched) => fetched.check_signature(jwt, platform).await,
         }
     }
 }
 
 impl Fetched {
-    async fn has_signed(
+    async fn check_signature(
         self: &Rc<Self>,
         jwt: &Jwt<'_>,
         platform: &dyn Platform,
-    ) -> Result<bool, Error> {
+    ) -> Result<(), TokenError> {
         let now = platform.now();
         // While one request fetches new keys, the other requests go on using the cached keys.
         let is_due = now.abs_diff(self.fetched_at.get()) >= KEYS_MAX_AGE;
         let before = Rc::clone(&self.keys.borrow());
         let trusts_current = !is_due || self.fetch.is_in_flight();
-        if trusts_current && jwt.is_signed_by(&before) {
-            return Ok(true);
+        let first = trusts_current.then(|| jwt.check_signature(&before));
+        if first == Some(Ok(())) {
+            return Ok(());
         }
         // The keys are fetched even for a known `kid`, because its key may have been replaced.
         let fetched = self.renew(now, platform).await;
         let keys = Rc::clone(&self.keys.borrow());
-        let already_tried = trusts_current && Rc::ptr_eq(&before, &keys);
-        if !already_tried && jwt.is_signed_by(&keys) {
-            return Ok(true);
-        }
+        let result = first
+            .filter(|_| Rc::ptr_eq(&before, &keys))
+            .unwrap_or_else(|| jwt.check_signature(&keys));
         let is_known = jwt.names_its_key() && jwt.candidates(&keys).any(|key| key.id.is_some());
-        if is_known { Ok(false) } else { fetched.map(|()| false) }
+        if result.is_err() && !is_known {
+            fetched?;
+        }
+        Ok(result?)
     }
 
     /// Fetches the keys and returns the result. If the rate limit allows no fetch, returns the

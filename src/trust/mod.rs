@@ -22,7 +22,13 @@ pub(crate) use key_set::{KEYS_MAX_AGE, KeySet};
 pub(crate) use kind::AcceptedJwts;
 pub(crate) use server::{ExtendedTimeout, Reservation, Server};
 
-use crate::{Error, Platform, cache::Cache, digest::digest_of, time::Timestamp};
+use crate::{
+    Platform,
+    cache::Cache,
+    digest::digest_of,
+    error::{Reason, TokenError},
+    time::Timestamp,
+};
 
 /// Another authorization server whose tokens the filter accepts.
 pub(crate) struct TrustedIssuer {
@@ -50,7 +56,7 @@ impl TrustedIssuer {
     }
 
     /// Verifies a JWT with the issuer's keys if keys are configured, and any other token by
-    /// introspection. Returns `None` unless the token is an active access token. `max_age` is how
+    /// introspection. Fails unless the token is an active access token. `max_age` is how
     /// old a cached introspection answer may be.
     pub async fn verify(
         self: &Rc<Self>,
@@ -59,64 +65,59 @@ impl TrustedIssuer {
         max_age: Duration,
         cache: &Cache,
         platform: &dyn Platform,
-    ) -> Result<Option<VerifiedToken>, Error> {
-        let introspect = async || match &self.introspection {
-            Some(server) => server.lookup(token, now, max_age, cache, platform).await,
-            None => Ok(None),
+    ) -> Result<VerifiedToken, TokenError> {
+        let introspect = async || -> Result<_, TokenError> {
+            let server = self.introspection.as_ref().ok_or(Reason::WrongAudience)?;
+            Ok(server.lookup(token, now, max_age, cache, platform).await??)
         };
         let token = match Jwt::read(token) {
             Some(jwt) if jwt.has_type(ASSERTION_TYPE) || self.rules.accepted.rules_out(&jwt) => {
-                None
+                return Err(Reason::WrongType.into());
             }
             Some(jwt) if self.keys.is_some() => {
-                if !self.verify_jwt(&jwt, now, cache, platform).await? {
-                    return Ok(None);
-                }
-                match self.rules.read(&jwt.claims, now, false) {
+                self.verify_jwt(&jwt, now, cache, platform).await?;
+                match self.rules.read(&jwt.claims, now, false)? {
                     // Keycloak's lightweight tokens leave their audience to introspection.
-                    Some(read) if read.audiences.is_none() && kind::declares_access(&jwt) => {
-                        introspect().await?.filter(|answer| answer.audiences.is_some())
+                    read if read.audiences.is_none() && kind::declares_access(&jwt) => {
+                        Some(introspect().await?)
+                            .filter(|answer| answer.audiences.is_some())
+                            .ok_or(Reason::WrongAudience)?
                     }
-                    read => read.map(Rc::new),
+                    read => Rc::new(read),
                 }
             }
             _ => introspect().await?,
         };
-        let token = token.filter(|token| now < token.expires_at);
-        Ok(token.map(|token| VerifiedToken { issuer: Rc::clone(self), token }))
+        Reason::Expired.unless(now < token.expires_at)?;
+        Ok(VerifiedToken { issuer: Rc::clone(self), token })
     }
 
-    /// Whether this issuer signed the JWT, and the JWT is of an accepted kind, names a subject, a
-    /// client or a scope, has an `exp`, and is within its validity period.
+    /// Checks that this issuer signed the JWT, and that the JWT is of an accepted kind, names a
+    /// subject, a client or a scope, has an `exp`, and is within its validity period.
     pub async fn verify_jwt(
         &self,
         jwt: &Jwt<'_>,
         now: Timestamp,
         cache: &Cache,
         platform: &dyn Platform,
-    ) -> Result<bool, Error> {
-        let claims = &jwt.claims;
-        match &self.keys {
-            Some(keys)
-                if claims.text("iss") == Some(&self.rules.issuer)
-                    && self.rules.accepted.includes(jwt)
-                    && self.rules.has_identity_or_scope(claims)
-                    && claims.has("exp")
-                    && claims.is_current(now) =>
-            {
-                // A valid signature is cached with the version of the keys that verified it.
-                let key = digest_of(&[b"signature", jwt.text.as_bytes()]);
-                if cache.get(&key, now).is_some_and(|then| keys.version(now) == Some(*then)) {
-                    return Ok(true);
-                }
-                let is_signed = keys.has_signed(jwt, platform).await?;
-                if let Some(version) = keys.version(now).filter(|_| is_signed) {
-                    let until = claims.time("exp").unwrap_or(now).min(now + KEYS_MAX_AGE);
-                    cache.insert(key, Rc::new(version), 24, now, until);
-                }
-                Ok(is_signed)
-            }
-            _ => Ok(false),
+    ) -> Result<(), TokenError> {
+        let (claims, keys) = (&jwt.claims, self.keys.as_ref().ok_or(Reason::UnknownKey)?);
+        Reason::UnknownIssuer.unless(claims.text("iss") == Some(&self.rules.issuer))?;
+        Reason::WrongType.unless(
+            self.rules.accepted.includes(jwt) && self.rules.has_identity_or_scope(claims),
+        )?;
+        Reason::Malformed.unless(claims.has("exp"))?;
+        claims.check_times(now)?;
+        // A valid signature is cached with the version of the keys that verified it.
+        let key = digest_of(&[b"signature", jwt.text.as_bytes()]);
+        if cache.get(&key, now).is_some_and(|then| keys.version(now) == Some(*then)) {
+            return Ok(());
         }
+        keys.check_signature(jwt, platform).await?;
+        if let Some(version) = keys.version(now) {
+            let until = claims.time("exp").unwrap_or(now).min(now + KEYS_MAX_AGE);
+            cache.insert(key, Rc::new(version), 24, now, until);
+        }
+        Ok(())
     }
 }

@@ -93,7 +93,12 @@ impl Transition<'_> {
                 let path = &self.endpoint.path;
                 match &error.detail {
                     Some(detail) => self.out.push(Command::Log(format!("{path}: {detail}"))),
-                    None => debug!("tokenwright: {path}: {} {}", error.status, error.code.as_str()),
+                    None => debug!(
+                        "tokenwright: {path}: {} {} ({})",
+                        error.status,
+                        error.code.as_str(),
+                        error.reason().name()
+                    ),
                 }
                 self.record(Outcome::Refused(&error));
                 return error.reply();
@@ -121,6 +126,7 @@ impl Transition<'_> {
                 self.caller.set_cache_hit(is_hit);
                 return self.out.push(Command::Count(self.endpoint.index, if is_hit { HIT } else { MISS }));
             }
+            AuditEvent::Inactive(reason) => return self.caller.set_inactive(reason),
             AuditEvent::TooManyGuesses => return self.out.push(Command::Count(self.endpoint.index, GUESSING)),
             AuditEvent::RefreshReuse { client, user } => {
                 let of_user = user.as_ref().map(|user| format!(" and the user {user:?}"));

@@ -1,6 +1,10 @@
 //! The error type for every request that is refused or fails (RFC 6749 §5.2).
 
+mod reason;
+
 use std::borrow::Cow;
+
+pub use reason::Reason;
 
 type Text = Cow<'static, str>;
 
@@ -20,6 +24,16 @@ pub struct Error {
     pub cause: Cause,
     /// An extra response header, such as `www-authenticate` or `retry-after`.
     pub(crate) header: Option<(&'static str, &'static str)>,
+    /// Set where the code and the status do not imply the reason.
+    pub(crate) reason: Option<Reason>,
+}
+
+/// Why a token or an assertion is not accepted.
+#[derive(Clone, Debug)]
+pub(crate) enum TokenError {
+    Invalid(Reason),
+    /// It could not be checked, for example because etcd is unavailable.
+    Failed(Error),
 }
 
 /// The origin of an error, where the counters distinguish more than the [`Code`] does.
@@ -91,6 +105,7 @@ impl Code {
             detail: None,
             cause: Cause::Other,
             header,
+            reason: None,
         }
     }
 }
@@ -121,12 +136,37 @@ impl Error {
 
     /// The request matches no endpoint, and the `unmatched` setting refuses such requests.
     pub fn unmatched() -> Self {
-        Self::invalid_request("nothing is served at this path on this host").status(403)
+        Self::invalid_request("nothing is served at this path on this host")
+            .status(403)
+            .with_reason(Reason::Unmatched)
     }
 
     pub fn method_not_allowed(allow: &'static str) -> Self {
         let error = Self::invalid_request(format!("this endpoint takes {allow}")).status(405);
         Self { header: Some(("allow", allow)), ..error }
+    }
+
+    pub fn reason(&self) -> Reason {
+        self.reason.unwrap_or(match (self.code, self.status) {
+            (_, 405) => Reason::WrongMethod,
+            (_, 408) => Reason::TooSlow,
+            (_, 413 | 414) => Reason::TooLarge,
+            (_, 429) => Reason::RateLimited,
+            (_, 502) => Reason::BadResponse,
+            (Code::InvalidRequest | Code::InvalidClient | Code::InvalidGrant, _) => {
+                Reason::Malformed
+            }
+            (Code::UnauthorizedClient | Code::UnsupportedGrantType, _) => Reason::NotAllowed,
+            (Code::InvalidScope, _) => Reason::WrongScope,
+            (Code::InvalidTarget, _) => Reason::WrongAudience,
+            (Code::UnsupportedTokenType, _) => Reason::WrongType,
+            (Code::TemporarilyUnavailable, _) => Reason::Unavailable,
+            (Code::ServerError, _) => Reason::InternalError,
+        })
+    }
+
+    pub(crate) fn with_reason(self, reason: Reason) -> Self {
+        Self { reason: Some(reason), ..self }
     }
 
     pub fn status(self, status: u16) -> Self {
@@ -139,6 +179,28 @@ impl Error {
 
     pub fn detail(self, detail: impl Into<Text>) -> Self {
         Self { detail: Some(detail.into()), ..self }
+    }
+}
+
+impl TokenError {
+    /// The error to send. `refusal` makes it for an invalid token, and is the same for every reason.
+    pub fn into_error(self, refusal: fn() -> Error) -> Error {
+        match self {
+            Self::Invalid(reason) => refusal().with_reason(reason),
+            Self::Failed(error) => error,
+        }
+    }
+}
+
+impl From<Reason> for TokenError {
+    fn from(reason: Reason) -> Self {
+        Self::Invalid(reason)
+    }
+}
+
+impl From<Error> for TokenError {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
     }
 }
 
