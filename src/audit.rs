@@ -12,6 +12,8 @@ use crate::{
     json,
     platform::AuthMethod,
     request::{Request, asserted_client},
+    response::Unit,
+    rewrite::{WITHHELD, Would},
     scope::MAX_REQUESTED,
     token::BearerToken,
 };
@@ -58,6 +60,7 @@ pub struct Caller {
     is_cache_hit: bool,
     /// Why an introspected token is not active.
     inactive_because: Option<Reason>,
+    would: Option<Would>,
 }
 
 impl Outcome<'_> {
@@ -69,7 +72,7 @@ impl Outcome<'_> {
             Self::Revoked => "revoked",
             Self::Passed => "passed",
             Self::UpstreamError => "upstream_error",
-            Self::Refused(error) if error.cause == Cause::Withheld => "withheld",
+            Self::Refused(error) if error.cause == Cause::Withheld => WITHHELD,
             Self::Refused(error) => error.code.as_str(),
         }
     }
@@ -108,6 +111,16 @@ impl Caller {
     /// Notes that the request replayed a used refresh token. `user` is that token's user.
     pub fn set_replay(&mut self, user: Option<String>) {
         (self.user, self.is_replay) = (user, true);
+    }
+
+    /// Notes the outcome that a dry run has spared the request.
+    pub fn set_would(&mut self, would: Option<Would>) {
+        self.would = would;
+    }
+
+    /// The spared outcome, unless the request was refused after all, as by a size limit.
+    pub fn would(&self, outcome: Outcome) -> Option<Would> {
+        self.would.filter(|_| !matches!(outcome, Outcome::Refused(_)))
     }
 
     pub fn set_inactive(&mut self, reason: Reason) {
@@ -166,8 +179,17 @@ impl Caller {
         let mut record = object_of(&fields);
         let refused_because =
             if let Outcome::Refused(error) = outcome { Some(error.reason()) } else { None };
-        if let Some(reason) = refused_because.or(self.inactive_because) {
+        let would = self.would(outcome);
+        if let Some(would) = would {
+            record.string("would", would.outcome);
+        }
+        if let Some(reason) =
+            refused_because.or(self.inactive_because).or(would.and_then(|it| it.reason))
+        {
             record.string("reason", reason.name());
+        }
+        if delivery.is_some_and(|it| it.unit == Some(Unit::Milliseconds)) {
+            record.string("unit", "milliseconds");
         }
         if let Some(auth_method) = self.auth_method {
             record.string("client_auth", auth_method.name());
@@ -186,7 +208,8 @@ impl Verdict {
     /// The name of a guarded call's outcome, in the counters and the audit record.
     pub fn outcome(&self) -> &'static str {
         let without_token = if self.is_open { "open" } else { "preflight" };
-        let passed = if self.cached.is_some() { "allowed" } else { without_token };
+        let passed =
+            if self.cached.is_some() || self.would.is_some() { "allowed" } else { without_token };
         self.refusal.as_ref().map_or(passed, Refusal::name)
     }
 
@@ -221,9 +244,12 @@ impl Verdict {
             ("user", user),
             ("grant", None),
             ("requested_scope", None),
-            ("granted_scope", self.cached.as_ref().map(|cached| cached.scope.as_str().into())),
+            ("granted_scope", authentic.map(|it| it.scope.as_str().into())),
             ("outcome", Some(self.outcome().into())),
         ]);
+        if let Some(spared) = &self.would {
+            record.string("would", spared.name());
+        }
         if let Some(reason) = self.reason() {
             record.string("reason", reason.name());
         }

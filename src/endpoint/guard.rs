@@ -17,6 +17,8 @@ pub struct Guard {
     /// True for an `open` endpoint, which needs no token and only removes the endpoint's reserved
     /// headers.
     pub is_open: bool,
+    /// Whether every call passes, and a refusal is only recorded.
+    pub is_dry_run: bool,
     /// A token must have at least one of these audiences.
     pub audiences: Vec<String>,
     /// The scope rules. `None` lets any active token pass.

@@ -15,6 +15,7 @@ pub use guard::{ForwardToken, Guard, Part, Rule};
 pub use pattern::Pattern;
 pub use routes::{MATCHED, REQUEST_ONLY, Routes, Unmatched};
 pub use tokens::{Format, RefreshSettings, TokenSettings};
+pub(crate) use upstream::DryRun;
 pub use upstream::{OnExcessScope, RequestFormat, Rewrite, Source, UpstreamUnit};
 
 use crate::{
@@ -88,6 +89,14 @@ impl Endpoint {
     /// Whether the endpoint's `mode` is `open`.
     pub fn is_open(&self) -> bool {
         self.guard.as_ref().is_some_and(|guard| guard.is_open)
+    }
+
+    /// Whether the endpoint only records what it would refuse.
+    pub fn is_dry_run(&self) -> bool {
+        match &self.mode {
+            Mode::Rewrite(rewrite) => rewrite.dry_run.is_some(),
+            _ => self.guard.as_ref().is_some_and(|guard| guard.is_dry_run),
+        }
     }
 
     /// Whether a request that bypassed this endpoint would reach an upstream unchecked.

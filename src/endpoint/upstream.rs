@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use crate::{response::Field, scope::Scope, time::Lifetime};
+use crate::{request::Rules, response::Field, scope::Scope, time::Lifetime};
 
+#[derive(Clone)]
 pub struct Rewrite {
     pub enforce_scope: bool,
     /// Where the upstream's response has the fields that do not have their standard names.
@@ -22,11 +23,27 @@ pub struct Rewrite {
     pub max_body: usize,
     /// In milliseconds.
     pub body_timeout: u64,
+    /// Present during a dry run, when the other fields enforce nothing.
+    pub(crate) dry_run: Option<Box<DryRun>>,
+}
+
+/// The settings that a `rewrite` endpoint would enforce without its `dry_run`.
+#[derive(Clone)]
+pub(crate) struct DryRun {
+    pub rewrite: Rewrite,
+    pub rules: Rules,
 }
 
 impl Rewrite {
     pub fn body_timeout(&self) -> Duration {
         Duration::from_millis(self.body_timeout)
+    }
+
+    /// Turns these settings and `rules` into those of a dry run, which keeps only the limits on size
+    /// and time.
+    pub(crate) fn start_dry_run(&mut self, rules: &mut Rules) {
+        self.dry_run = Some(Box::new(DryRun { rewrite: self.clone(), rules: *rules }));
+        (self.enforce_scope, rules.is_exact, rules.allow_query) = (false, false, true);
     }
 
     /// Whether the endpoint may answer from its cache, without calling the upstream.

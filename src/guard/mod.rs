@@ -25,6 +25,8 @@ use crate::{
 pub struct Verdict {
     /// `None` if the call passes.
     pub refusal: Option<Refusal>,
+    /// The refusal that a dry run has spared the call.
+    pub would: Option<Refusal>,
     /// The `WWW-Authenticate` of a refusal.
     pub challenge: Option<String>,
     /// The `:path` to send to the API instead, if a token was taken out of the call's query.
@@ -33,7 +35,7 @@ pub struct Verdict {
     pub(crate) is_open: bool,
     /// The call's token, if it is active.
     pub(crate) cached: Option<Rc<CachedToken>>,
-    /// The call's token, if it is authentic but not active. The audit record names its holder.
+    /// The call's token, if it is authentic but was not accepted. The audit record names its holder.
     pub(crate) rejected: Option<Rc<CachedToken>>,
     /// Why the token is invalid.
     invalid_because: Option<Reason>,
@@ -78,7 +80,7 @@ pub async fn check(
         verdict.challenge = refusal.challenge(guard, rule);
         verdict.refusal = Some(refusal);
     }
-    verdict
+    verdict.enforced_by(guard)
 }
 
 impl Verdict {
@@ -87,9 +89,22 @@ impl Verdict {
         Self { refusal: Some(error.into()), ..Self::default() }
     }
 
-    /// Why the call is refused. `None` if it passes.
+    /// Applies `dry_run`. A call that would be refused passes as it came, but with no identity.
+    pub(crate) fn enforced_by(self, guard: &Guard) -> Self {
+        if !guard.is_dry_run || self.refusal.is_none() {
+            return self;
+        }
+        Self {
+            would: self.refusal,
+            rejected: self.rejected.or(self.cached),
+            invalid_because: self.invalid_because,
+            ..Self::default()
+        }
+    }
+
+    /// Why the call is refused, or would be.
     pub fn reason(&self) -> Option<Reason> {
-        self.invalid_because.or(self.refusal.as_ref().map(Refusal::reason))
+        self.invalid_because.or(self.refusal.as_ref().or(self.would.as_ref()).map(Refusal::reason))
     }
 
     /// The changes to the headers of a call that passes, in order. `None` removes a header.

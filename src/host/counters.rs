@@ -9,7 +9,13 @@ use std::{cell::Cell, time::Duration};
 use proxy_wasm::{hostcalls, types::MetricType};
 
 use super::machine::{STORE_ERROR, counter_events};
-use crate::{Config, endpoint::Endpoint, error::Code, guard::Refusal};
+use crate::{
+    Config,
+    endpoint::Endpoint,
+    error::Code,
+    guard::Refusal,
+    rewrite::{NARROWED, WITHHELD},
+};
 
 /// The longest time from an event to the [`Counters::flush`] that writes it.
 pub const FLUSH_INTERVAL: Duration = Duration::from_millis(500);
@@ -21,7 +27,7 @@ const UNBUFFERED: u32 = 16;
 pub struct Counters {
     /// Each endpoint's counters, at the position `Endpoint::index`. The indices have no gaps,
     /// because a configuration loads only if all of its endpoints do.
-    endpoints: Vec<Vec<(&'static str, Counter)>>,
+    endpoints: Vec<Vec<(String, Counter)>>,
     /// Counts the requests that the `unmatched` setting refuses.
     unmatched: Option<Counter>,
     /// Whether any counter has had an event since the last flush.
@@ -45,7 +51,7 @@ impl Counters {
     /// Counts `event` for the endpoint with this index. An event that has no counter is ignored.
     pub fn add(&self, endpoint: usize, event: &str) {
         let mut counters = self.endpoints.get(endpoint).into_iter().flatten();
-        self.increment(counters.find(|(own, _)| *own == event).map(|(_, counter)| counter));
+        self.increment(counters.find(|(own, _)| own == event).map(|(_, counter)| counter));
     }
 
     pub fn add_unmatched(&self) {
@@ -88,7 +94,7 @@ impl Counter {
 }
 
 /// Defines an endpoint's counters, and returns each with the name of its event.
-fn counters_of(config: &Config, endpoint: &Endpoint) -> Vec<(&'static str, Counter)> {
+fn counters_of(config: &Config, endpoint: &Endpoint) -> Vec<(String, Counter)> {
     let (events, refusals) = match &endpoint.guard {
         Some(guard) if guard.is_open => (vec!["open"], &[][..]),
         Some(_) => (vec!["allowed", "preflight", STORE_ERROR], &Refusal::NAMES[..]),
@@ -96,12 +102,23 @@ fn counters_of(config: &Config, endpoint: &Endpoint) -> Vec<(&'static str, Count
             (counter_events(endpoint, config.guessing.is_some()), &Code::ALL.map(Code::as_str)[..])
         }
     };
-    let define = |(group, event)| {
-        Some((event, Counter::define(&format!("tokenwright.{}.{group}{event}", endpoint.name))?))
+    let define = |(group, event): (&str, String)| {
+        let counter = Counter::define(&format!("tokenwright.{}.{group}{event}", endpoint.name))?;
+        Some((event, counter))
     };
-    let refusals = refusals.iter().filter(|_| !events.is_empty());
-    let refusals = refusals.map(|code| ("refused.", *code));
-    events.iter().map(|event| ("", *event)).chain(refusals).filter_map(define).collect()
+    let refusals = refusals.iter().copied().filter(|_| !events.is_empty());
+    let of_rewrite = [NARROWED, WITHHELD].into_iter().filter(|_| endpoint.guard.is_none());
+    let spared = refusals.clone().chain(of_rewrite).filter(|_| endpoint.is_dry_run());
+    (events.iter().map(|event| ("", (*event).into())))
+        .chain(refusals.map(|code| ("refused.", code.into())))
+        .chain(spared.map(|outcome| ("", would(outcome))))
+        .filter_map(define)
+        .collect()
+}
+
+/// The event for an outcome that a dry run has spared.
+pub fn would(outcome: &str) -> String {
+    format!("would.{outcome}")
 }
 
 /// Adds one to a gauge until dropped, so that the gauge shows how many workers are running a

@@ -102,6 +102,7 @@ impl Driver {
                 properties::set_filter_state(properties::AUDIT, &record)
             }
             Command::Count(endpoint, event) => self.worker.count(endpoint, event),
+            Command::CountWould(endpoint, outcome) => self.worker.count_would(endpoint, outcome),
             Command::Log(message) => self.worker.error_log.log(message),
             Command::SaveRedirect(redirect) => self.worker.redirects.save(*redirect),
             Command::Serve(service, endpoint, request) => {

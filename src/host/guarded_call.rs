@@ -8,7 +8,7 @@ use log::debug;
 
 use super::{
     admission::{Slot, WaitsFor},
-    machine::{Direction, FilterStatus, STORE_ERROR},
+    machine::{Direction, FilterStatus, STORE_ERROR, StreamView},
     properties,
     proxy::{self, Proxy},
     runtime::Task,
@@ -54,8 +54,13 @@ pub fn enter(
     }
     worker.runtime.run_soon();
     let Some(slot) = worker.admission.admit(WaitsFor::Server, bytes) else {
-        let refused = (Verdict::failed(Error::overloaded()), Headers::default());
-        return (finish(worker, endpoint, Some(refused)), None);
+        let refused = endpoint.guard.as_ref().map(|guard| {
+            (
+                Verdict::failed(Error::overloaded()).enforced_by(guard),
+                Proxy.headers(Direction::Request),
+            )
+        });
+        return (finish(worker, endpoint, refused), None);
     };
     let rest = finish_when_checked(Rc::clone(worker), Rc::clone(endpoint), check, slot);
     (FilterStatus::Pause, Some(worker.runtime.spawn(stream, Box::pin(rest))))
@@ -83,6 +88,16 @@ fn finish(worker: &Worker, endpoint: &Endpoint, checked: Checked) -> FilterStatu
     if worker.config.has_audit {
         properties::set_filter_state(properties::AUDIT, &verdict.record(endpoint));
     }
+    if let Some(spared) = &verdict.would {
+        worker.count_would(endpoint.index, spared.name());
+    }
+    if let Some(Refusal::Failed(error)) = verdict.refusal.as_ref().or(verdict.would.as_ref()) {
+        if error.cause == Cause::Store {
+            worker.count(endpoint.index, STORE_ERROR);
+        }
+        let detail = error.detail.as_deref().unwrap_or_default();
+        worker.error_log.log(format!("{}: {detail}", endpoint.path));
+    }
     let Some(refusal) = &verdict.refusal else {
         if let Some(path) = &verdict.path {
             Direction::Request.set_header(":path", Some(path));
@@ -92,13 +107,6 @@ fn finish(worker: &Worker, endpoint: &Endpoint, checked: Checked) -> FilterStatu
         }
         return FilterStatus::Continue;
     };
-    if let Refusal::Failed(error) = refusal {
-        if error.cause == Cause::Store {
-            worker.count(endpoint.index, STORE_ERROR);
-        }
-        let detail = error.detail.as_deref().unwrap_or_default();
-        worker.error_log.log(format!("{}: {detail}", endpoint.path));
-    }
     debug!(
         "tokenwright: {}: {} ({})",
         endpoint.path,

@@ -4,7 +4,7 @@ use std::{cell::Cell, rc::Rc, time::Duration};
 
 use super::{
     admission::Admission,
-    counters::{Counters, FLUSH_INTERVAL},
+    counters::{Counters, FLUSH_INTERVAL, would},
     error_log::ErrorLog,
     machine::HeaderHolding,
     proxy::Proxy,
@@ -54,6 +54,11 @@ impl Worker {
     pub fn count(&self, endpoint: usize, event: &str) {
         self.counters.add(endpoint, event);
         self.runtime.tick_within(FLUSH_INTERVAL);
+    }
+
+    /// Counts the outcome that a dry run has spared a request.
+    pub fn count_would(&self, endpoint: usize, outcome: &str) {
+        self.count(endpoint, &would(outcome));
     }
 
     /// Counts a request that the `unmatched` setting refuses.

@@ -49,7 +49,7 @@ pub(super) enum Allowed<'a> {
 
 impl Expectation {
     /// Records the scope policy's result.
-    fn allow(&mut self, scope: Option<Scope>) {
+    pub(super) fn allow(&mut self, scope: Option<Scope>) {
         self.resolved = Some(scope);
     }
 

@@ -1,6 +1,7 @@
 //! `rewrite` mode: the policy runs before the upstream, and its answer is reshaped after.
 
 mod body;
+mod dry_run;
 mod fields;
 mod forward;
 mod passthrough;
@@ -9,6 +10,7 @@ mod reuse;
 mod values;
 
 pub use body::Encoding;
+pub use dry_run::{NARROWED, Prediction, WITHHELD, Would};
 pub use forward::{Edit, Expectation, Forward};
 pub use passthrough::{Verdict, is_foreign};
 pub use reuse::CacheableRequest;

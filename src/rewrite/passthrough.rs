@@ -27,7 +27,7 @@ fn media_type(headers: &Headers) -> String {
 
 impl Rewrite {
     /// Reshapes a token response, and lets any other response pass. Only an empty or malformed body
-    /// is an error.
+    /// is an error, and in a dry run not even that.
     pub fn reshape_or_pass(
         &self,
         endpoint: &Endpoint,
@@ -53,7 +53,11 @@ impl Rewrite {
             kind => kind.ends_with("json") || text.starts_with('{'),
         };
         match refusal {
-            Some(error) if must_be_json && !crate::json::is_valid(text) => Err(error),
+            Some(error)
+                if must_be_json && !crate::json::is_valid(text) && self.dry_run.is_none() =>
+            {
+                Err(error)
+            }
             _ => Ok(Verdict::Pass(plain.into_owned())),
         }
     }

@@ -128,6 +128,8 @@ section! {
         cache: DurationIn<0, { 60 * MINUTE_MS }>,
         /// guard: the trusted_issuers whose tokens it takes too.
         issuers: OneOrMany<String>,
+        /// guard, rewrite: refuse nothing, and only record what would have been refused. Default: false.
+        dry_run: bool,
         /// resource_metadata: the URL of the API that it describes.
         resource: String,
         /// resource_metadata: self and names in trusted_issuers, in the order that clients should try them.

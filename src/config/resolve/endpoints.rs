@@ -140,7 +140,7 @@ impl<'a> Resolver<'a> {
         let mode_name = written.mode?;
         self.warn_of_unused_keys(written, mode_name, at);
         self.check_grants(written, &at.key("grants"));
-        let mode = match mode_name {
+        let mut mode = match mode_name {
             ModeName::Issue => {
                 self.require_issuing(realm);
                 Mode::Serve(Service::Issue)
@@ -204,25 +204,20 @@ impl<'a> Resolver<'a> {
             _ => {}
         }
 
-        let request = written.request.as_ref();
-        let is_exact = !matches!(&mode, Mode::Rewrite(rewrite) if !rewrite.enforce_scope);
+        let mut rules = rules(written.request.as_ref(), &mode);
+        if written.dry_run == Some(true) && matches!(mode_name, ModeName::Guard | ModeName::Rewrite)
+        {
+            self.warn_of_dry_run(at);
+            if let Mode::Rewrite(rewrite) = &mut mode {
+                rewrite.start_dry_run(&mut rules);
+            }
+        }
         Some(Endpoint {
             index,
             name: self.counter_name(written, at)?,
             path: written.path.clone()?,
             mode,
-            rules: Rules {
-                is_exact,
-                allow_query: request.and_then(|request| request.allow_query).unwrap_or(false),
-                max_body: request
-                    .and_then(|request| request.max_body)
-                    .map_or(64 * 1024, |size| size.0 as usize),
-                body_timeout: whole_millis(
-                    request
-                        .and_then(|request| request.body_timeout)
-                        .map_or(BODY_TIMEOUT, |wait| wait.0),
-                ),
-            },
+            rules,
             realm: Rc::clone(&realm.realm),
             grants: self.offered_grants(written, realm).into_iter().map(Into::into).collect(),
             defaults,
@@ -315,7 +310,7 @@ impl<'a> Resolver<'a> {
     fn warn_of_unused_keys(&mut self, written: &file::Endpoint, mode: ModeName, at: &At) {
         use ModeName::{Guard, Introspect, Issue, Metadata, ResourceMetadata, Revoke, Rewrite};
         let request = written.request.as_ref();
-        let keys: [(&str, bool, &[ModeName]); 17] = [
+        let keys: [(&str, bool, &[ModeName]); 18] = [
             (
                 "policy",
                 written.policy.is_some(),
@@ -343,9 +338,20 @@ impl<'a> Resolver<'a> {
             ("forward", written.forward.is_some(), &[Guard]),
             ("cache", written.cache.is_some(), &[Guard]),
             ("issuers", written.issuers.is_some(), &[Guard]),
+            ("dry_run", written.dry_run == Some(true), &[Guard, Rewrite]),
             ("resource", written.resource.is_some(), &[ResourceMetadata]),
             ("authorization_servers", written.authorization_servers.is_some(), &[ResourceMetadata]),
         ];
         self.warn_of_unused(&keys, mode, at, "this has no effect in the endpoint's mode");
+    }
+}
+
+fn rules(request: Option<&file::Request>, mode: &Mode) -> Rules {
+    let body_timeout = request.and_then(|it| it.body_timeout).map_or(BODY_TIMEOUT, |wait| wait.0);
+    Rules {
+        is_exact: !matches!(mode, Mode::Rewrite(rewrite) if !rewrite.enforce_scope),
+        allow_query: request.and_then(|it| it.allow_query).unwrap_or(false),
+        max_body: request.and_then(|it| it.max_body).map_or(64 * 1024, |size| size.0 as usize),
+        body_timeout: whole_millis(body_timeout),
     }
 }

@@ -61,6 +61,7 @@ impl Resolver<'_> {
             reuse: upstream.reuse.map(|it| it.0).filter(|window| !window.is_zero()),
             max_body: upstream.max_body.map_or(256 * 1024, |size| size.0 as usize),
             body_timeout: whole_millis(upstream.body_timeout.map_or(BODY_TIMEOUT, |wait| wait.0)),
+            dry_run: None,
         }
     }
 

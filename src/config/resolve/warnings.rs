@@ -34,6 +34,13 @@ impl Resolver<'_> {
         }
     }
 
+    pub fn warn_of_dry_run(&mut self, endpoint: &At) {
+        self.report.warn(endpoint.key("dry_run"), "this endpoint protects nothing while this is on; remove it once `tokenwright report` shows no harm");
+        if self.file.audit == Some(false) {
+            self.warn_once("audit", "audit".into(), "a dry run then leaves only counters, and nothing for `tokenwright report`; remove this");
+        }
+    }
+
     pub fn warn_of_wildcards(&mut self, names: &[String], at: &At, fix: &str) {
         if names.iter().any(|name| name.contains('*')) {
             self.report.warn(at, format!("'*' is no wildcard here; {fix}"));

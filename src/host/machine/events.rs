@@ -98,6 +98,8 @@ pub enum Command {
     SetAuditRecord(Vec<u8>),
     /// Adds one to a counter of the endpoint with this index.
     Count(usize, &'static str),
+    /// Counts the outcome that a dry run has spared, for the endpoint with this index.
+    CountWould(usize, &'static str),
     /// Writes a fault to the operator's log.
     Log(String),
     /// Saves the request's state for the stream that an internal redirect starts.

@@ -8,6 +8,7 @@
 mod body;
 mod body_progress;
 mod events;
+mod forward;
 mod holding;
 mod local_reply;
 mod record;
@@ -29,7 +30,7 @@ use crate::{
     audit::{Caller, Outcome},
     endpoint::{Endpoint, Mode},
     request::Headers,
-    rewrite::{CacheableRequest, Expectation, Rewrite},
+    rewrite::{CacheableRequest, Expectation, Prediction, Rewrite},
 };
 
 /// The progress of one HTTP stream through an endpoint.
@@ -61,6 +62,8 @@ struct ForwardedRequest {
     non_token_success: NonTokenSuccess,
     /// Present if the response may be cached for `reuse`.
     cacheable: Option<CacheableRequest>,
+    /// Present in a dry run, unless the request would have been refused.
+    prediction: Option<Box<Prediction>>,
 }
 
 /// What to do with a 2xx response from the upstream that is not a token response.
@@ -70,7 +73,8 @@ enum NonTokenSuccess {
     Withhold,
     /// Forward the response, provided that it has a body.
     Pass,
-    /// Forward the response even without a body, because the method is neither GET nor POST.
+    /// Forward the response even without a body, because the method is neither GET nor POST, or
+    /// this is a dry run.
     PassEvenIfEmpty,
 }
 

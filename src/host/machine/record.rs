@@ -10,10 +10,10 @@ use crate::{
     error::Cause,
     platform::{AuditEvent, AuthMethod},
     response::{Reply, Unit},
+    rewrite::{NARROWED, WITHHELD},
 };
 
 // The names of counters, as `docs/monitoring.md` lists them.
-const NARROWED: &str = "scope_narrowed";
 pub const STORE_ERROR: &str = "store_error";
 const REPLAY: &str = "refresh_reuse";
 const UNCONFIRMED: &str = "rotation_unconfirmed";
@@ -51,7 +51,7 @@ pub fn counter_events(endpoint: &Endpoint, limits_guessing: bool) -> Vec<&'stati
                 NARROWED,
                 UNIT_MILLISECONDS,
                 UNIT_SECONDS,
-                "withheld",
+                WITHHELD,
                 "upstream_error",
                 "passed",
             ];
@@ -175,6 +175,9 @@ impl Transition<'_> {
                 Unit::Seconds => UNIT_SECONDS,
             }),
         ];
+        if let Some(would) = self.caller.would(outcome) {
+            self.out.push(Command::CountWould(self.endpoint.index, would.outcome));
+        }
         for event in events.into_iter().flatten() {
             self.out.push(Command::Count(self.endpoint.index, event));
         }

@@ -1,11 +1,10 @@
 //! The state machine's request handlers. They read the body, and then either start the endpoint's
-//! service or check the request and forward it to the upstream.
+//! service or hand the request to `forward`.
 
-use std::{mem, rc::Rc, time::Duration};
+use std::{rc::Rc, time::Duration};
 
 use super::{
-    Chunk, Command, Direction, FilterStatus, ForwardedRequest, NonTokenSuccess, RequestedScope,
-    ResponseState, State, Transition,
+    Chunk, Command, Direction, FilterStatus, RequestedScope, ResponseState, State, Transition,
     body::Body,
     body_progress::BodyProgress,
     holding::{BodyWait, POLL_INTERVAL},
@@ -13,11 +12,9 @@ use super::{
 use crate::{
     audit::Caller,
     endpoint::Mode,
-    error::{Code, Error},
-    platform::AuditEvent,
-    request::{self, Head, Headers, Parameters, Request},
-    response::Reply,
-    rewrite::{CacheableRequest, Forward, Rewrite},
+    error::Error,
+    request::{self, Head, Headers, Request},
+    rewrite::Rewrite,
     time::Timestamp,
 };
 
@@ -37,24 +34,31 @@ pub enum RequestState {
     Closed,
 }
 
+/// What is known of a request when its headers arrive.
+pub struct Arrival {
+    pub head: Head,
+    pub requested: RequestedScope,
+    /// See [`Rewrite::cache_key_headers`].
+    pub cache_key_headers: Option<Vec<u8>>,
+    /// See [`Rewrite::enforced_head`].
+    pub enforced_head: Option<Box<Result<Head, Error>>>,
+}
+
 /// A request whose body is being collected.
 pub struct Reading {
-    head: Head,
-    requested: RequestedScope,
+    pub arrival: Arrival,
     pub wait: BodyWait,
     progress: BodyProgress,
-    body: Body,
+    pub body: Body,
     /// Whether the client waits for `100 Continue`, which Envoy leaves the upstream to send.
     pub awaits_continue: bool,
     /// Whether to forward the headers at the first chunk, if that is not the whole body. This
     /// honours `hold_headers: false` on a host that holds headers regardless.
     forwards_headers_early: bool,
-    /// See [`Rewrite::cache_key_headers`].
-    cache_key_headers: Option<Vec<u8>>,
 }
 
 impl Reading {
-    fn may_stay_in_buffer(&self) -> bool {
+    pub fn may_stay_in_buffer(&self) -> bool {
         self.wait.can_edit_headers() && self.body.is_small_and_in_buffer()
     }
 
@@ -94,11 +98,21 @@ impl Transition<'_> {
             Ok(head) => head,
             Err(error) => return self.refuse(error),
         };
-        let cache_key_headers = self.rewrite().and_then(|it| it.cache_key_headers(&headers));
+        let rewrite = self.rewrite();
+        let arrival = Arrival {
+            head,
+            requested,
+            cache_key_headers: rewrite.and_then(|it| it.cache_key_headers(&headers)),
+            enforced_head: rewrite
+                .and_then(|it| it.enforced_head(&headers, has_body))
+                .map(Box::new),
+        };
         if !has_body {
-            return self
-                .without_body(&head, requested, cache_key_headers.as_deref())
-                .unwrap_or_else(|error| self.refuse(error));
+            let handled = match rewrite {
+                Some(rewrite) => self.forward_without_body(rewrite, &arrival),
+                None => self.serve(&arrival, &[]),
+            };
+            return handled.unwrap_or_else(|error| self.refuse(error));
         }
         let progress = BodyProgress::new(&headers);
         // If the body has begun to arrive, an earlier filter may have buffered trailers too, and
@@ -110,11 +124,13 @@ impl Transition<'_> {
             wait: self.holding.wait_for_request(),
             progress,
             forwards_headers_early,
-            cache_key_headers,
-            body: Body::new(Direction::Request, head.length, headers.get("trailer").is_some()),
+            body: Body::new(
+                Direction::Request,
+                arrival.head.length,
+                headers.get("trailer").is_some(),
+            ),
             awaits_continue: headers.get("expect").is_some(),
-            head,
-            requested,
+            arrival,
         };
         (
             State(RequestState::Reading(Box::new(reading)), ResponseState::NotDue),
@@ -167,7 +183,7 @@ impl Transition<'_> {
                 {
                     reading.body.clear(&mut self.out);
                     reading.wait.force_release();
-                    self.forward_headers_early(&reading.head);
+                    self.forward_headers_early(&reading.arrival.head);
                 }
                 let filter_status =
                     reading.body.await_more(reading.wait.can_edit_headers(), true, &mut self.out);
@@ -182,7 +198,8 @@ impl Transition<'_> {
 
     pub(super) fn on_request_tick(&mut self, state: State, now: Timestamp) -> State {
         let State(RequestState::Reading(mut reading), response_state) = state else { return state };
-        let Reading { head, wait, progress, awaits_continue, .. } = &mut *reading;
+        let Reading { arrival: Arrival { head, .. }, wait, progress, awaits_continue, .. } =
+            &mut *reading;
         wait.on_tick(now, self.holding);
         let timeout = self.endpoint.rules.body_timeout();
         if wait.elapsed() >= timeout {
@@ -246,25 +263,6 @@ impl Transition<'_> {
         self.out.push(Command::Resume(Direction::Request));
     }
 
-    /// Serves or forwards a request that has no body.
-    fn without_body(
-        &mut self,
-        head: &Head,
-        requested: RequestedScope,
-        cache_key_headers: Option<&[u8]>,
-    ) -> Result<(State, FilterStatus), Error> {
-        let Some(rewrite) = self.rewrite() else {
-            let request = self.note_request(Request::read(head, &[])?, requested);
-            return self.serve(request);
-        };
-        let (forward, sent) = self.check(rewrite, head, &[], requested, cache_key_headers)?;
-        if let Some(reply) = self.cached_response(&sent) {
-            return Ok((self.record_and_reply(Ok(reply)), FilterStatus::Pause));
-        }
-        self.edit_headers(rewrite, head, &forward, forward.parameters.as_ref());
-        Ok(self.await_response(sent))
-    }
-
     /// Adds a chunk to the body, and serves or forwards the request once the body is complete.
     /// Returns `None` while more chunks must come.
     fn read_request(
@@ -273,7 +271,7 @@ impl Transition<'_> {
         chunk: Chunk,
     ) -> Result<Option<(State, FilterStatus)>, Error> {
         let may_stay = reading.may_stay_in_buffer();
-        let Reading { head, requested, wait, body, .. } = reading;
+        let Reading { arrival, wait, body, .. } = reading;
         self.endpoint.rules.check_size(body.size_with(chunk))?;
         body.read(chunk, self.view);
         let Some(rewrite) = self.rewrite() else {
@@ -288,11 +286,10 @@ impl Transition<'_> {
             if !may_stay {
                 body.clear(&mut self.out);
             }
-            let request = self.note_request(Request::read(head, &body.bytes)?, requested.clone());
-            return self.serve(request).map(Some);
+            return self.serve(arrival, &body.bytes).map(Some);
         };
         if chunk == Chunk::Trailers && wait.is_resuming() {
-            reading.cache_key_headers = None;
+            reading.arrival.cache_key_headers = None;
             let (State(_, awaited), _) = self.forward(rewrite, reading)?;
             return Ok(Some((
                 State(RequestState::Passthrough, awaited),
@@ -310,7 +307,7 @@ impl Transition<'_> {
     }
 
     /// Restores the client's original `scope` after a redirect, and notes the caller for auditing.
-    fn note_request(&mut self, mut request: Request, scope: RequestedScope) -> Request {
+    pub(super) fn note_request(&mut self, mut request: Request, scope: RequestedScope) -> Request {
         match scope {
             RequestedScope::AsInRequest => {}
             RequestedScope::Absent => request.parameters.set("scope", None),
@@ -320,127 +317,13 @@ impl Transition<'_> {
         request
     }
 
-    fn serve(&mut self, request: Request) -> Result<(State, FilterStatus), Error> {
+    fn serve(&mut self, arrival: &Arrival, body: &[u8]) -> Result<(State, FilterStatus), Error> {
+        let request =
+            self.note_request(Request::read(&arrival.head, body)?, arrival.requested.clone());
         let Mode::Serve(service) = self.endpoint.mode else {
             return Err(Error::internal("the endpoint serves nothing"));
         };
         self.out.push(Command::Serve(service, Rc::clone(self.endpoint), Box::new(request)));
         Ok((State(RequestState::Closed, ResponseState::Serving), FilterStatus::Pause))
-    }
-
-    /// Checks a complete request, and forwards it or answers it from the `reuse` cache. No commands
-    /// are issued if the result is an error.
-    fn forward(
-        &mut self,
-        rewrite: &Rewrite,
-        reading: &mut Reading,
-    ) -> Result<(State, FilterStatus), Error> {
-        let may_stay = reading.may_stay_in_buffer();
-        let Reading { head, requested, wait, body, cache_key_headers, .. } = reading;
-        let (forward, sent) = self.check(
-            rewrite,
-            head,
-            &body.bytes,
-            requested.clone(),
-            cache_key_headers.as_deref(),
-        )?;
-        if let Some(reply) = self.cached_response(&sent) {
-            if !may_stay {
-                body.clear(&mut self.out);
-            }
-            return Ok((self.record_and_reply(Ok(reply)), FilterStatus::Pause));
-        }
-        let checked = (forward.parameters.as_ref())
-            .map_or_else(|| body.bytes.clone(), |it| rewrite.request_body(head, it));
-        if !checked.is_empty() && !body.is_writable() {
-            return Err(Error::invalid_request(
-                "this body cannot end in trailers; send it with a content-length",
-            ));
-        }
-        if wait.can_edit_headers() {
-            self.edit_headers(rewrite, head, &forward, None);
-            // An earlier filter may have changed the length since it was read, as Lua does when it
-            // writes a chunk. The upstream would then get only a part of the checked body.
-            self.out.set_length(Direction::Request, Some(checked.len()));
-        } else if rewrite.drops_authorization(head, Some(&forward))
-            != rewrite.drops_authorization(head, None)
-        {
-            return Err(Code::InvalidClient
-                .because("send this grant without an Authorization header, or with Basic"));
-        }
-        body.write_if_changed(checked, &mut self.out);
-        Ok(self.await_response(sent))
-    }
-
-    /// Applies the endpoint's rules. Returns what to forward, and what to remember for the
-    /// response.
-    fn check(
-        &mut self,
-        rewrite: &Rewrite,
-        head: &Head,
-        body: &[u8],
-        scope: RequestedScope,
-        cache_key_headers: Option<&[u8]>,
-    ) -> Result<(Forward, ForwardedRequest), Error> {
-        // After a redirect the body may no longer be what the client sent, so it cannot be a cache
-        // key.
-        let cache_key_headers =
-            cache_key_headers.filter(|_| matches!(scope, RequestedScope::AsInRequest));
-        let (request, is_readable) = match Request::read(head, body) {
-            // The upstream may be able to read this body, and there is no scope policy to bypass.
-            Err(_) if !rewrite.enforce_scope => (Request::of_head(head), false),
-            read => (read?, true),
-        };
-        let request = self.note_request(request, scope);
-        let mut forward = rewrite.check(self.config, self.endpoint, head, &request, self.view)?;
-        forward.parameters.take_if(|_| !is_readable);
-        let sent = ForwardedRequest {
-            cacheable: cache_key_headers
-                .and_then(|it| CacheableRequest::of(self.config, it, body, &request, self.view)),
-            expectation: mem::take(&mut forward.expectation),
-            requested: match (&forward.parameters, request.get("scope")) {
-                (None, _) => RequestedScope::AsInRequest,
-                (Some(_), Some(scope)) => RequestedScope::Scope(scope.into()),
-                (Some(_), None) => RequestedScope::Absent,
-            },
-            non_token_success: match (forward.is_open, head.has_other_method) {
-                (false, _) => NonTokenSuccess::Withhold,
-                (true, false) => NonTokenSuccess::Pass,
-                (true, true) => NonTokenSuccess::PassEvenIfEmpty,
-            },
-        };
-        Ok((forward, sent))
-    }
-
-    /// Edits the headers of a checked request. `in_url` is for a request without a body, whose
-    /// checked parameters go back into the URL.
-    fn edit_headers(
-        &mut self,
-        rewrite: &Rewrite,
-        head: &Head,
-        forward: &Forward,
-        in_url: Option<&Parameters>,
-    ) {
-        let mut edits = rewrite.header_edits(head, in_url);
-        // A request whose parameters are forwarded unchanged keeps the headers that describe them.
-        edits.retain(|(name, _)| forward.parameters.is_some() || *name == "accept-encoding");
-        edits.extend(
-            rewrite.drops_authorization(head, Some(forward)).then_some(("authorization", None)),
-        );
-        self.out.edit(Direction::Request, edits);
-    }
-
-    fn cached_response(&mut self, sent: &ForwardedRequest) -> Option<Reply> {
-        let reply = sent.cacheable?.cached_response(self.config)?;
-        self.on_audit_event(AuditEvent::Reuse { is_hit: true });
-        Some(reply)
-    }
-
-    fn await_response(&mut self, sent: ForwardedRequest) -> (State, FilterStatus) {
-        if sent.cacheable.is_some() {
-            self.on_audit_event(AuditEvent::Reuse { is_hit: false });
-        }
-        self.audit_in_advance();
-        (State(RequestState::Sent, ResponseState::Awaited(sent)), FilterStatus::Continue)
     }
 }

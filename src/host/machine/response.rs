@@ -211,6 +211,9 @@ impl Transition<'_> {
             _ => rewrite::is_foreign(&headers),
         };
         if passes {
+            if let Some(prediction) = &sent.prediction {
+                self.caller.set_would(prediction.of_other_response(is_empty));
+            }
             self.record(Outcome::Passed);
             return Ok((ResponseState::Passthrough, FilterStatus::Continue));
         }
@@ -268,6 +271,13 @@ impl Transition<'_> {
         }
         let result = within_limit.and_then(|rewrite| {
             let (endpoint, expected) = (&**self.endpoint, &sent.expectation);
+            if let Some(prediction) = &sent.prediction {
+                let would =
+                    prediction.of_response(rewrite, endpoint, headers, &body.bytes, self.view);
+                // A cached response is not judged again, so its outcome would go unrecorded.
+                sent.cacheable.take_if(|_| would != prediction.of_cached_response());
+                self.caller.set_would(would);
+            }
             if sent.non_token_success == NonTokenSuccess::Withhold {
                 return rewrite
                     .reshape(endpoint, expected, *encoding, &body.bytes, self.view)

@@ -180,7 +180,10 @@ impl Model {
                 }
                 Command::Serve(..) => self.is_serving = true,
                 Command::Count(_, event) => self.counted.push(event),
-                Command::SetAuditRecord(_) | Command::Log(_) | Command::SaveRedirect(_) => {}
+                Command::CountWould(..)
+                | Command::SetAuditRecord(_)
+                | Command::Log(_)
+                | Command::SaveRedirect(_) => {}
             }
         }
         self.is_serving &= self.machine.as_ref().unwrap().is_serving();
