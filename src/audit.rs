@@ -61,6 +61,8 @@ pub struct Caller {
     /// Why an introspected token is not active.
     inactive_because: Option<Reason>,
     would: Option<Would>,
+    /// The field and the name that say whose tokens `revoke_all` has ended.
+    revoked: Option<(&'static str, String)>,
 }
 
 impl Outcome<'_> {
@@ -121,6 +123,10 @@ impl Caller {
     /// The spared outcome, unless the request was refused after all, as by a size limit.
     pub fn would(&self, outcome: Outcome) -> Option<Would> {
         self.would.filter(|_| !matches!(outcome, Outcome::Refused(_)))
+    }
+
+    pub fn set_revoked(&mut self, field: &'static str, name: String) {
+        self.revoked = Some((field, name));
     }
 
     pub fn set_inactive(&mut self, reason: Reason) {
@@ -190,6 +196,9 @@ impl Caller {
         }
         if delivery.is_some_and(|it| it.unit == Some(Unit::Milliseconds)) {
             record.string("unit", "milliseconds");
+        }
+        if let Some((field, name)) = &self.revoked {
+            record.string(field, shortened(&before_next_parameter(name)));
         }
         if let Some(auth_method) = self.auth_method {
             record.string("client_auth", auth_method.name());
@@ -264,13 +273,15 @@ fn object_of(fields: &[(&str, Option<Cow<str>>)]) -> json::Object {
     let mut record = json::Object::new();
     for (name, value) in fields {
         match value {
-            Some(text) => {
-                record.string(name, text.get(..text.floor_char_boundary(MAX_FIELD)).unwrap_or(text))
-            }
+            Some(text) => record.string(name, shortened(text)),
             None => record.raw_value(name, "null"),
         }
     }
     record
+}
+
+fn shortened(text: &str) -> &str {
+    text.get(..text.floor_char_boundary(MAX_FIELD)).unwrap_or(text)
 }
 
 /// Replaces everything after the first `=` with `?`. A form with a wrong separator leaves the next

@@ -98,6 +98,10 @@ pub enum AuditEvent {
     Reuse { is_hit: bool },
     /// An introspection has answered that the token is not active.
     Inactive(Reason),
+    /// `revoke_all` has ended the tokens of this user.
+    RevokedUser(String),
+    /// `revoke_all` has ended the tokens of this client.
+    RevokedClient(String),
 }
 
 /// How a client authenticates.

@@ -11,6 +11,7 @@ impl Service {
             Self::Issue => issue::answer(context).await,
             Self::Introspect => lifecycle::introspect(context).await,
             Self::Revoke => lifecycle::revoke(context).await,
+            Self::RevokeAll => Box::pin(lifecycle::revoke_all(context)).await,
             Self::Guard => Err(Error::internal("a guard takes no token request")),
         }
     }

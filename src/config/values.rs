@@ -35,6 +35,23 @@ impl<const MAX: u32> Read for UpTo<MAX> {
     }
 }
 
+/// A whole number from 1 to `MAX`, or `unlimited`.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Limit<const MAX: u32>(pub Option<u32>);
+
+impl<const MAX: u32> Read for Limit<MAX> {
+    fn read(value: Value, at: &At, report: &mut Report) -> Option<Self> {
+        if value.as_str().is_some_and(|text| text.trim().eq_ignore_ascii_case("unlimited")) {
+            return Some(Self(None));
+        }
+        UpTo::<MAX>::read(value, at, report).map(|number| Self(Some(number.0)))
+    }
+
+    fn schema() -> Value {
+        json!({"type": ["integer", "string"], "minimum": 1, "maximum": MAX, "pattern": "^([0-9]+|unlimited)$"})
+    }
+}
+
 /// A duration from `MIN` to `MAX` milliseconds, rounded down to a whole millisecond.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct DurationIn<const MIN: u64, const MAX: u64>(pub Duration);

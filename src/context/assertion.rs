@@ -30,7 +30,7 @@ impl<'a> Context<'a> {
                 "client_assertion_type must be {JWT_BEARER}"
             )));
         }
-        self.check_assertion(text).await.map_err(|error| error.into_error(Client::refusal))
+        self.check_assertion(text).await.map_err(|error| error.into_error(Client::refused))
     }
 
     async fn check_assertion(self, text: &str) -> Result<(&'a Client, AuthMethod), TokenError> {

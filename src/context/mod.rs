@@ -9,13 +9,14 @@ use crate::{
     Error, Platform,
     cache::Cache,
     endpoint::{Endpoint, Part, Routes},
+    error::Reason,
     keys::Key,
-    principal::{Client, GuessLimit, Users},
+    principal::{Client, GuessLimit, Realm, Users},
     request::Request,
     response::ResponseCache,
     store::{Session, Store},
     time::Timestamp,
-    token::{Presented, TokenVerifier},
+    token::{Presented, TokenStatus, TokenVerifier},
     trust::TrustedIssuer,
 };
 
@@ -34,6 +35,8 @@ pub struct Config {
     pub part: Part,
     /// Whether each request gets an audit record.
     pub has_audit: bool,
+    /// Whether the store may hold revoked names, so that each check of a token must ask it.
+    pub has_revoke_all: bool,
     pub(crate) trusted: Vec<Rc<TrustedIssuer>>,
     /// The limit on wrong secrets and passwords, if one is configured.
     pub(crate) guessing: Option<GuessLimit>,
@@ -60,6 +63,7 @@ impl Config {
             keys,
             users: &users.directory,
             has_user_service: users.has_service(),
+            has_revoke_all: self.has_revoke_all,
             trusted,
             store: store.as_ref(),
             cache: token_cache,
@@ -88,5 +92,18 @@ impl<'a> Context<'a> {
 impl Presented {
     pub fn open(token: &str, config: &Config, platform: &dyn Platform) -> Option<Self> {
         Some(config.verifier(platform).open(token).ok()?.token)
+    }
+
+    /// What can be said of one of the filter's own tokens in `realm` without the store. `Ok` holds
+    /// whether the store has a say too.
+    pub fn check_without_store(
+        token: &str,
+        realm: &Realm,
+        config: &Config,
+        platform: &dyn Platform,
+    ) -> Result<bool, Reason> {
+        let verifier = config.verifier(platform);
+        let status = verifier.status(&verifier.open(token)?, realm, platform.now())?;
+        Ok(matches!(status, TokenStatus::ActiveIfStored(..)) || config.has_revoke_all)
     }
 }

@@ -7,8 +7,8 @@ use std::{
 };
 
 use crate::{
-    error::Reason, scope::Scope, sync::SingleFlight, time::Timestamp, token::BearerToken,
-    trust::TrustedIssuer,
+    error::Reason, scope::Scope, store::Name, sync::SingleFlight, time::Timestamp,
+    token::BearerToken, trust::TrustedIssuer,
 };
 
 #[derive(Default)]
@@ -72,10 +72,21 @@ pub(crate) struct CachedToken {
     /// The lookup of whether etcd still has the token's family. All tokens of the family share this
     /// lookup. `None` without etcd.
     pub family_lookup: Option<Rc<SingleFlight<bool>>>,
+    /// Empty unless the configuration uses `revoke_all`.
+    pub names: Vec<NameLookup>,
     /// `None` unless the guard forwards a JWT in this token's place.
     pub forwarded_jwt: Option<LatestJwt>,
     /// The audit record for a request that passes with this token.
     pub record: OnceCell<Vec<u8>>,
+}
+
+/// A client or user of a token, with the cached time before which that name's logins are revoked.
+pub(crate) struct NameLookup {
+    pub name: Name,
+    /// When the name got the token's grant.
+    pub since: Timestamp,
+    /// All tokens of the name share this lookup.
+    pub revoked_before: Rc<SingleFlight<Timestamp>>,
 }
 
 /// The `Authorization` header with the latest JWT that was signed for a token, and when to sign

@@ -10,7 +10,7 @@ mod upstream;
 use std::rc::Rc;
 
 pub use crate::request::grant;
-pub(crate) use guard::{CachedToken, LatestJwt, is_same_header};
+pub(crate) use guard::{CachedToken, LatestJwt, NameLookup, is_same_header};
 pub use guard::{ForwardToken, Guard, Part, Rule};
 pub use pattern::Pattern;
 pub use routes::{MATCHED, REQUEST_ONLY, Routes, Unmatched};
@@ -64,6 +64,7 @@ pub enum Service {
     Revoke,
     /// A guard answers only the requests that it refuses. Its settings are in [`Endpoint::guard`].
     Guard,
+    RevokeAll,
 }
 
 /// The settings that result from merging the layers.

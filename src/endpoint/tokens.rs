@@ -26,6 +26,8 @@ pub struct TokenSettings {
     pub resources: Option<Vec<String>>,
     /// How long a token response may be reused, in milliseconds.
     pub reuse: Option<u64>,
+    /// How many families one user may have at one client.
+    pub max_logins: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -183,10 +183,10 @@ impl Error {
 }
 
 impl TokenError {
-    /// The error to send. `refusal` makes it for an invalid token, and is the same for every reason.
-    pub fn into_error(self, refusal: fn() -> Error) -> Error {
+    /// The error to send. `refusal` makes it for an invalid token.
+    pub fn into_error(self, refusal: fn(Reason) -> Error) -> Error {
         match self {
-            Self::Invalid(reason) => refusal().with_reason(reason),
+            Self::Invalid(reason) => refusal(reason),
             Self::Failed(error) => error,
         }
     }

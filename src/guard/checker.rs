@@ -9,11 +9,8 @@ use crate::{
     cache::size_of_texts,
     context::Config,
     digest::{Digest, digest_of},
-    endpoint::{CachedToken, Endpoint, ForwardToken, Guard},
+    endpoint::{CachedToken, Endpoint, ForwardToken, Guard, NameLookup},
     error::{Reason, TokenError},
-    platform::BackgroundTask,
-    store::{FamilyId, Store},
-    sync::{Promise, SingleFlight},
     time::Timestamp,
     token::{BearerToken, TokenStatus},
     trust::{Jwt, KEYS_MAX_AGE, VerifiedToken},
@@ -60,19 +57,15 @@ impl<'a> Checker<'a> {
 
     /// Checks that an authentic token is active and meant for this guard.
     pub async fn check_active(self, cached: &CachedToken) -> Result<(), TokenError> {
-        let TokenStatus::ActiveIfStored(session, family) = self.status(cached)? else {
-            return Ok(());
-        };
-        let has_record = match (&cached.family_lookup, &self.config.store) {
-            (Some(lookup), Some(Store::Etcd(etcd))) => {
-                let start_lookup = |promise| has_family(Store::Etcd(etcd.clone()), family, promise);
-                lookup
-                    .get(self.now, self.guard.max_answer_age(), self.platform, start_lookup)
-                    .await?
-            }
-            _ => session.read(family).await?.is_some(),
-        };
-        Ok(Reason::Revoked.unless(has_record)?)
+        let status = self.status(cached)?;
+        for NameLookup { name, since, revoked_before } in &cached.names {
+            Reason::Revoked.unless(*since >= self.revoked_before(*name, revoked_before).await?)?;
+        }
+        if let TokenStatus::ActiveIfStored(session, family) = status {
+            Reason::Revoked
+                .unless(self.has_record(session, family, cached.family_lookup.as_ref()).await?)?;
+        }
+        Ok(())
     }
 
     /// Whether a cache entry may still be used. Returns false if the token was introspected, and
@@ -128,7 +121,10 @@ impl<'a> Checker<'a> {
         if needs_jwt {
             size += JWT_SIZE + token.len();
         }
+        let names = if usable.is_ok() { self.name_lookups(&bearer) } else { Vec::new() };
+        size += size_of_val(names.as_slice());
         let cached = Rc::new(CachedToken {
+            names,
             scope,
             values,
             family_lookup: usable.ok().and_then(|()| self.family_lookup(&bearer)),
@@ -142,30 +138,4 @@ impl<'a> Checker<'a> {
         }
         Ok(cached)
     }
-
-    /// The cached lookup of the token's family in etcd, which all tokens of the family share.
-    /// Returns `None` without etcd or without a family. Only etcd's answers are cached: the
-    /// configuration and the memory store are consulted on every call.
-    fn family_lookup(self, bearer: &BearerToken) -> Option<Rc<SingleFlight<bool>>> {
-        let (BearerToken::Own(own_token), Some(Store::Etcd(_))) = (bearer, &self.config.store)
-        else {
-            return None;
-        };
-        let key = digest_of(&[b"family", String::from(own_token.grant().family?).as_bytes()]);
-        let lookup: Rc<SingleFlight<bool>> =
-            self.config.token_cache.get(&key, self.now).unwrap_or_default();
-        let (size, until) = (SingleFlight::<bool>::SIZE, bearer.expires_at());
-        self.config.token_cache.insert(key, lookup.clone(), size, self.now, until);
-        Some(lookup)
-    }
-}
-
-/// Builds the background task that asks the store whether the family has a record.
-fn has_family(store: Store, family: FamilyId, promise: Promise<bool>) -> BackgroundTask {
-    Box::new(move |platform| {
-        Box::pin(async move {
-            let record = store.session(platform, platform.now()).read(family).await;
-            promise.resolve(record.map(|record| record.is_some()));
-        })
-    })
 }

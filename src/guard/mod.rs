@@ -4,6 +4,7 @@ mod call;
 mod checker;
 mod forwarded_jwt;
 mod identity;
+mod lookups;
 mod refusal;
 
 use std::rc::Rc;
@@ -17,6 +18,7 @@ use crate::{
     endpoint::{CachedToken, Endpoint, ForwardToken, Guard},
     error::{Reason, TokenError},
     request::Headers,
+    token::TokenStatus,
 };
 
 /// A guard's decision on one call, with the changes to make to the call if it passes.
@@ -81,6 +83,25 @@ pub async fn check(
         verdict.refusal = Some(refusal);
     }
     verdict.enforced_by(guard)
+}
+
+/// What a guard can say of a token without the store. `Ok` holds whether the store has a say too.
+pub async fn check_without_store(
+    config: &Config,
+    endpoint: &Endpoint,
+    guard: &Guard,
+    method: &str,
+    token: &str,
+    platform: &dyn Platform,
+) -> Result<bool, Reason> {
+    let checker = Checker { config, endpoint, guard, platform, now: platform.now() };
+    let cached = checker.authenticate(token).await.map_err(|error| match error {
+        TokenError::Invalid(reason) => reason,
+        TokenError::Failed(_) => Reason::Unavailable,
+    })?;
+    let has_family = matches!(checker.status(&cached)?, TokenStatus::ActiveIfStored(..));
+    Reason::WrongScope.unless(guard.allows(method.as_bytes(), &cached.scope))?;
+    Ok(has_family || config.has_revoke_all)
 }
 
 impl Verdict {

@@ -43,7 +43,7 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         .granted?;
     let now = platform.now();
     let lifetime = match bearer.expires_at() {
-        end if end <= now => return Err(refused(Reason::Expired)),
+        end if end <= now => return Err(invalid(Reason::Expired)),
         end if end < settings.token.lifetime.end(now) => Lifetime::of(end.duration_since(now)),
         _ => settings.token.lifetime,
     };
@@ -53,14 +53,14 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         BearerToken::Own(own_token) => {
             let (grant_info, claims) = (
                 own_token.grant(),
-                &own_token.access().ok_or_else(|| refused(Reason::WrongType))?.claims,
+                &own_token.access().ok_or_else(|| invalid(Reason::WrongType))?.claims,
             );
             if claims
                 .extras
                 .get("may_act")
                 .is_some_and(|it| it.get("sub").is_none_or(|sub| sub != id))
             {
-                return Err(refused(Reason::WrongClient));
+                return Err(invalid(Reason::WrongClient));
             }
             let subject = grant_info
                 .user
@@ -76,10 +76,10 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
             (subject, grant_info.family, via, actors.cloned())
         }
         BearerToken::Foreign(VerifiedToken { issuer, token }) => {
-            let name = token.subject.as_deref().ok_or_else(|| refused(Reason::Malformed))?;
+            let name = token.subject.as_deref().ok_or_else(|| invalid(Reason::Malformed))?;
             user_source = [FROM_ISSUER, &issuer.name].concat();
             if token.may_act.as_ref().is_some_and(|sub| sub != id) {
-                return Err(refused(Reason::WrongClient));
+                return Err(invalid(Reason::WrongClient));
             }
             (
                 Subject::User(name, Some(&user_source)),
@@ -108,7 +108,7 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         family,
         now,
     };
-    mint.start_family().await?;
+    mint.start_family(None).await?;
     mint.reply(scope, None, 0)
 }
 
@@ -148,18 +148,16 @@ async fn active_subject(
             // because only the audience says which client may exchange the token.
             Reason::WrongAudience.unless(verified.token.audiences.is_some())?;
             verifier.check_foreign(verified, &context.endpoint.realm)?;
+            verifier.check_names(|| bearer.names(&context.endpoint.realm)).await?;
         }
     }
     Ok(bearer)
 }
 
 /// RFC 8693 §2.2.2.
-fn invalid() -> Error {
+fn invalid(reason: Reason) -> Error {
     Error::invalid_request(
         "the subject token is invalid, expired, revoked or not meant for this client",
     )
-}
-
-fn refused(reason: Reason) -> Error {
-    invalid().with_reason(reason)
+    .with_reason(reason)
 }

@@ -8,11 +8,13 @@ use super::{
 };
 use crate::{
     context::Context,
+    digest::{Digest, digest_of},
     error::{Error, Reason},
     principal::{Client, Login, User, fold},
     request::grant,
     response::Reply,
     scope::Scope,
+    store::{LoginLimit, Name},
     token::FROM_USER_SERVICE,
 };
 
@@ -98,13 +100,29 @@ async fn start(
         family: None,
         now: context.platform.now(),
     };
-    mint.start_family().await?;
+    let limit = settings
+        .token
+        .max_logins
+        .map(|max| LoginLimit { holder: holder(context, client, subject), max: max as usize });
+    mint.start_family(limit).await?;
     match settings
         .token
         .reuse()
         .filter(|_| !has_user && mint.family.is_none() && mint.refresh.is_none())
     {
-        Some(window) => mint.cached_or_new_reply(scope, window),
+        Some(window) => mint.cached_or_new_reply(scope, window).await,
         None => mint.reply(scope.clone(), scope, 0),
+    }
+}
+
+/// The digest under which a login counts towards `token.max_logins`.
+fn holder(context: Context, client: &Client, subject: Subject) -> Digest {
+    let Name(client) =
+        Name::client(context.endpoint.realm.policy.as_deref(), &client.principal.name);
+    match subject {
+        Subject::Client(_) => digest_of(&[b"logins", &client]),
+        Subject::User(name, None) => digest_of(&[b"logins", &client, name.as_bytes()]),
+        // The user service may accept a name in any letter case, which must not multiply the limit.
+        Subject::User(name, Some(_)) => digest_of(&[b"logins", &client, fold(name).as_bytes()]),
     }
 }

@@ -11,7 +11,7 @@ use crate::{
     principal::Client,
     response::{Field, Reply, Slot, Token},
     scope::Scope,
-    store::{FamilyId, Owner, Record},
+    store::{FamilyId, LoginLimit, Owner, Record},
     time::Timestamp,
     token::{
         self, Audience, Claims, FROM_CLAIM, FROM_USER_SERVICE, Origin, OwnAccessToken,
@@ -49,11 +49,13 @@ pub enum Subject<'a> {
 pub const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
 
 impl Mint<'_> {
-    /// Starts a family if the tokens need one and have none. A JWT without a refresh token needs no
-    /// family, so issuing it does not touch the store.
-    pub async fn start_family(&mut self) -> Result<(), Error> {
+    /// Starts a family if the tokens need one and have none. A JWT needs none unless it has a refresh
+    /// token or a `limit`, so issuing it does not touch the store.
+    pub async fn start_family(&mut self, limit: Option<LoginLimit>) -> Result<(), Error> {
         let needs_one = self.family.is_none()
-            && (self.refresh.is_some() || self.settings.format == Format::Opaque);
+            && (self.refresh.is_some()
+                || limit.is_some()
+                || self.settings.format == Format::Opaque);
         if let Some(session) = self.context.session(self.now).filter(|_| needs_one) {
             let owner = Owner {
                 policy: self.context.endpoint.realm.policy.as_deref(),
@@ -65,7 +67,7 @@ impl Mint<'_> {
                 expires_at: self.last_expiry(),
                 confirmed: true,
             };
-            self.family = Some(session.create(owner, record).await?);
+            self.family = Some(session.create_within(owner, record, limit).await?);
         }
         Ok(())
     }
@@ -139,7 +141,9 @@ impl Mint<'_> {
             token.layout =
                 vec![Slot::Own(Field::AccessToken), Slot::Foreign { name, raw_name, raw_value }];
         }
+        let shape = &endpoint.settings(Some(self.client)).response;
         if let Some(refresh) = self.refresh {
+            shape.add_refresh_fields(&mut token, self.now, refresh.lifetime, generation);
             let contents = RefreshToken {
                 policy: endpoint.realm.policy.clone(),
                 client: client.into(),
@@ -158,6 +162,6 @@ impl Mint<'_> {
             let contents = StoredRefresh::new(contents, self.origin.clone().unwrap_or_else(here));
             token.refresh_token = Some(key.seal(&contents, &config.issuer, platform)?.into());
         }
-        Ok(Reply::token(&endpoint.settings(Some(self.client)).response, token, user))
+        Ok(Reply::token(shape, token, user))
     }
 }

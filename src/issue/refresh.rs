@@ -31,6 +31,7 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         TokenStatus::Active => None,
         TokenStatus::ActiveIfStored(session, family) => Some((session, family)),
     };
+    verifier.check_names(|| own_token.names()).await.map_err(|it| it.into_error(invalid))?;
     let since = own_token.grant().since;
     let OwnToken { token: Presented::Refresh(token), origin } = own_token else {
         return Err(invalid(Reason::WrongType));
@@ -55,9 +56,10 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
     }
     let from = origin.by_user_service.then_some(FROM_USER_SERVICE);
     let roles = current_roles(context, client, &token).await?;
-    // The user service may have been slow, and that time must not count against `store.timeout`.
+    // The time spent on the user service or on the names must not count against `store.timeout`.
+    let has_waited = from.is_some() || config.has_revoke_all;
     let record = record.map(|(session, family)| {
-        (if from.is_some() { session.with_new_deadline() } else { session }, family)
+        (if has_waited { session.with_new_deadline() } else { session }, family)
     });
     let scope = settings
         .scope

@@ -4,8 +4,10 @@
 mod introspect;
 pub mod metadata;
 mod revoke;
+mod revoke_all;
 
 pub use introspect::introspect;
 pub use revoke::revoke;
+pub(crate) use revoke_all::revoke_all;
 
 pub use crate::token::Presented;

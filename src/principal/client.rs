@@ -27,6 +27,8 @@ pub struct Client {
     pub grants: Option<Vec<String>>,
     /// Whether the client may introspect and revoke the tokens of the realm's other clients.
     pub can_introspect: bool,
+    /// Whether the client may call a `revoke_all` endpoint.
+    pub can_revoke_all: bool,
     /// The index of the client's layer among the realm's distinct client layers. Clients with equal
     /// settings share a layer.
     pub layer: Option<usize>,

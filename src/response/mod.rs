@@ -3,11 +3,13 @@
 
 mod cache;
 mod error;
+mod refresh_fields;
 mod shape;
 
 use std::borrow::Cow;
 
 pub(crate) use cache::{ResponseCache, Validity};
+pub use refresh_fields::{RefreshField, RefreshFieldShape};
 pub use shape::{Field, FieldShape, Shape, Unit};
 
 use crate::{

@@ -68,6 +68,7 @@ pub struct FieldShape {
 pub struct Shape {
     /// The included fields, in the order of [`Field::ALL`].
     pub fields: Vec<FieldShape>,
+    pub refresh_fields: Vec<super::RefreshFieldShape>,
     pub unit: Unit,
     pub drop: Vec<String>,
     /// Names with their values as JSON.

@@ -5,6 +5,7 @@
 
 mod etcd;
 mod memory;
+mod name;
 mod record;
 
 use std::{rc::Rc, time::Duration};
@@ -14,6 +15,7 @@ pub use etcd::Credentials as Login;
 pub(crate) use etcd::PendingWrite;
 pub use etcd::{Credentials, Etcd};
 pub use memory::Memory;
+pub(crate) use name::{Name, REVOCATION_MARGIN};
 pub use record::{FamilyId, Record};
 
 use crate::{
@@ -46,6 +48,14 @@ pub struct Owner<'a> {
     pub client: &'a str,
 }
 
+/// `token.max_logins`, for one login.
+#[derive(Clone, Copy)]
+pub(crate) struct LoginLimit {
+    /// A digest of the client and the user, whose families count together.
+    pub holder: Digest,
+    pub max: usize,
+}
+
 impl Store {
     pub fn session<'a>(&'a self, platform: &'a dyn Platform, now: Timestamp) -> Session<'a> {
         Session { store: self, platform, now }
@@ -63,10 +73,24 @@ impl Store {
 impl Session<'_> {
     /// Stores the record of a new family, and returns the family's id.
     pub async fn create(self, owner: Owner<'_>, record: Record) -> Result<FamilyId, Error> {
+        self.create_within(owner, record, None).await
+    }
+
+    /// Like [`Self::create`], and also ends the holder's oldest families that are past `limit`.
+    pub(crate) async fn create_within(
+        self,
+        owner: Owner<'_>,
+        record: Record,
+        limit: Option<LoginLimit>,
+    ) -> Result<FamilyId, Error> {
         match self.store {
-            Store::Memory(memory) => memory.create(self, owner, record),
+            Store::Memory(memory) => {
+                let id = memory.create(self, owner, record)?;
+                let ended = limit.map_or(Ok(()), |limit| memory.end_oldest(self, id, limit));
+                ended.inspect_err(|_| _ = memory.delete(self, id)).map(|()| id)
+            }
             // The future is boxed, so that its size is not added to requests that never use etcd.
-            Store::Etcd(etcd) => Box::pin(etcd.create(self, record)).await,
+            Store::Etcd(etcd) => Box::pin(etcd.create(self, record, limit)).await,
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod bearer;
 mod claims;
+mod names;
 mod open;
 mod status;
 
@@ -35,6 +36,7 @@ pub(crate) struct TokenVerifier<'a> {
     pub keys: &'a [Rc<Key>],
     pub users: &'a Directory<User>,
     pub has_user_service: bool,
+    pub has_revoke_all: bool,
     pub trusted: &'a [Rc<TrustedIssuer>],
     pub store: Option<&'a Store>,
     pub cache: &'a Cache,

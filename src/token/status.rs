@@ -88,7 +88,8 @@ impl<'a> TokenVerifier<'a> {
     /// Checks a token against both [`Self::status`] and the store. A refresh does not use this,
     /// because its rotation reads the store.
     pub async fn check_active(self, own_token: &OwnToken, realm: &Realm) -> Result<(), TokenError> {
-        self.status(own_token, realm, self.platform.now())?.check_store(own_token).await
+        self.status(own_token, realm, self.platform.now())?.check_store(own_token).await?;
+        self.check_names(|| own_token.names()).await
     }
 }
 

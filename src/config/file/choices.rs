@@ -18,7 +18,7 @@ use crate::{
 choice!(ModeName {
     "issue" => Issue, "rewrite" => Rewrite, "introspect" => Introspect, "revoke" => Revoke,
     "jwks" => Jwks, "metadata" => Metadata, "guard" => Guard, "open" => Open,
-    "resource_metadata" => ResourceMetadata,
+    "resource_metadata" => ResourceMetadata, "revoke_all" => RevokeAll,
 });
 choice!(ForwardToken { "keep" => Keep, "remove" => Remove, "jwt" => Jwt, });
 choice!(AcceptedJwts { "access" => Access, "at+jwt" => Typed, "id" => AccessAndId, });

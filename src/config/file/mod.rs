@@ -15,7 +15,7 @@ pub use self::{guard::*, principals::*, secrets::*, trust::*};
 use super::{
     Report,
     read::{self, At, Read, section},
-    values::{DAY_MS, DurationIn, MINUTE_MS, OneOrMany, Separator, Switch, UpTo, Word},
+    values::{DAY_MS, DurationIn, Limit, MINUTE_MS, OneOrMany, Separator, Switch, UpTo, Word},
 };
 use crate::{
     endpoint::Format,
@@ -89,6 +89,7 @@ pub enum ModeName {
     Guard,
     Open,
     ResourceMetadata,
+    RevokeAll,
 }
 
 section! {
@@ -235,6 +236,12 @@ section! {
         issued_at: Field,
         /// The time of expiry. Default name: X-ExpiresAt.
         expires_at: Field,
+        /// issue: when the refresh token was issued. Default name: X-RefreshTokenIssuedAt.
+        refresh_issued_at: ExtraField,
+        /// issue: when the refresh token expires. Default name: X-RefreshTokenExpiresAt.
+        refresh_expires_at: ExtraField,
+        /// issue: the number of refreshes so far, as a string. Default name: X-RefreshCount.
+        refresh_count: ExtraField,
         /// Other fields to remove.
         drop: Vec<String>,
         /// Fixed fields to add.
@@ -248,6 +255,16 @@ section! {
         /// Its name in the response.
         name: String,
         /// Whether the response has it. Default: true.
+        include: bool,
+    }
+}
+
+section! {
+    /// A field that a token response has only if it is asked for.
+    ExtraField {
+        /// Its name in the response.
+        name: String,
+        /// Whether the response has it. Default: false.
         include: bool,
     }
 }
@@ -297,6 +314,8 @@ section! {
         refresh: Switch<Refresh>,
         /// For how long a repeated client_credentials request gets the same token. Default: 0s, for never.
         reuse: Reuse,
+        /// How many logins one user may have at one client. A further one ends the oldest. Default: unlimited.
+        max_logins: Limit<100>,
     }
 }
 

@@ -46,6 +46,8 @@ section! {
         grants: Vec<Word>,
         /// It may introspect and revoke other clients' tokens. Default: false.
         can_introspect: bool,
+        /// It may end all tokens of any user, or of a client of its own policy, at a revoke_all endpoint. Default: false.
+        can_revoke_all: bool,
         /// The scopes that it may get with client_credentials.
         roles: Vec<Word>,
         /// Default: true.

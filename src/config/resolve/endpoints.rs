@@ -155,6 +155,13 @@ impl<'a> Resolver<'a> {
                 self.require_store(&at.key("mode"), "revocation");
                 Mode::Serve(Service::Revoke)
             }
+            ModeName::RevokeAll => {
+                self.require_store(&at.key("mode"), "revocation");
+                if !realm.realm.clients.all().any(|client| client.can_revoke_all) {
+                    self.report.warn(at, "no client may call this; give one can_revoke_all");
+                }
+                Mode::Serve(Service::RevokeAll)
+            }
             ModeName::Jwks => Mode::Publish(self.jwks(at)),
             ModeName::Metadata => Mode::Publish(self.metadata(realm, at)),
             ModeName::Guard | ModeName::Open => Mode::Serve(Service::Guard),
@@ -308,15 +315,21 @@ impl<'a> Resolver<'a> {
     }
 
     fn warn_of_unused_keys(&mut self, written: &file::Endpoint, mode: ModeName, at: &At) {
-        use ModeName::{Guard, Introspect, Issue, Metadata, ResourceMetadata, Revoke, Rewrite};
+        use ModeName::{
+            Guard, Introspect, Issue, Metadata, ResourceMetadata, Revoke, RevokeAll, Rewrite,
+        };
         let request = written.request.as_ref();
         let keys: [(&str, bool, &[ModeName]); 18] = [
             (
                 "policy",
                 written.policy.is_some(),
-                &[Issue, Rewrite, Introspect, Revoke, Metadata, Guard],
+                &[Issue, Rewrite, Introspect, Revoke, RevokeAll, Metadata, Guard],
             ),
-            ("request", written.request.is_some(), &[Issue, Rewrite, Introspect, Revoke, Guard]),
+            (
+                "request",
+                written.request.is_some(),
+                &[Issue, Rewrite, Introspect, Revoke, RevokeAll, Guard],
+            ),
             (
                 "request.max_body",
                 mode == Guard && request.is_some_and(|it| it.max_body.is_some()),

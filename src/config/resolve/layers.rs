@@ -96,12 +96,13 @@ impl<'a> Resolver<'a> {
     pub fn warn_of_unused_reuse(&mut self, stack: Stack, token: &TokenSettings) {
         let source = stack.iter().find(|layer| layer.token.is_some_and(|it| it.reuse.is_some()));
         let has_family = token.refresh_for(false).is_some()
+            || token.max_logins.is_some()
             || token.format == Format::Opaque && self.store_type() != StoreType::None;
         if let Some(layer) = source.filter(|_| token.reuse.is_some() && has_family) {
             self.warn_once(
                 "reuse",
                 format!("{}token.reuse", layer.prefix),
-                "this has no effect on opaque tokens, or where clients get refresh tokens",
+                "this has no effect on opaque tokens, with max_logins, or where clients get refresh tokens",
             );
         }
     }
@@ -139,6 +140,7 @@ impl<'a> Resolver<'a> {
                 .find_map(|token| token.reuse)
                 .map(|it| whole_millis(it.0))
                 .filter(|millis| *millis > 0),
+            max_logins: tokens().find_map(|token| token.max_logins).and_then(|it| it.0),
             typ: tokens().find_map(|token| token.typ).unwrap_or_default(),
             resources: tokens()
                 .find_map(|token| token.resources.as_ref())
@@ -153,6 +155,9 @@ impl<'a> Resolver<'a> {
             self.file.keys.iter().flatten().filter_map(|key| key.id.as_deref()).collect();
         if let Some(id) = token.key.as_deref().filter(|id| !ids.contains(id)) {
             self.report.error(at.key("key"), format!("no key has this id; {}", suggest(id, &ids)));
+        }
+        if token.max_logins.is_some_and(|it| it.0.is_some()) {
+            self.require_store(&at.key("max_logins"), "a limit on logins");
         }
         if let Some(refresh) = token.refresh_on() {
             if refresh.max_count.is_some() {

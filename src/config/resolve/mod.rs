@@ -28,6 +28,7 @@ use super::{
 };
 use crate::{
     cache::Cache,
+    endpoint::{Mode, Service},
     keys::{Key, any_base64},
     response::ResponseCache,
     trust::TrustedIssuer,
@@ -57,9 +58,14 @@ pub fn resolve<'a>(file: &'a File, environment: Environment<'a>, report: &'a mut
     let realms = resolver.realms();
     let users = resolver.users(&realms);
     let routes = resolver.routes(&realms);
+    // The clients count too, for a configuration of guards that shares a store with the endpoint.
+    let has_revoke_all =
+        routes.endpoints().any(|it| matches!(it.mode, Mode::Serve(Service::RevokeAll)))
+            || realms.iter().any(|it| it.realm.clients.all().any(|client| client.can_revoke_all));
     Config {
         store: resolver.store(&routes),
         guessing: resolver.guessing(),
+        has_revoke_all,
         trusted: resolver.trusted,
         routes,
         issuer: file.issuer.clone().unwrap_or_default(),

@@ -123,7 +123,10 @@ impl<'a> Resolver<'a> {
                 .filter_map(|endpoint| endpoint.mode)
                 .collect();
         let authenticates = |mode: &ModeName| {
-            matches!(mode, ModeName::Issue | ModeName::Introspect | ModeName::Revoke)
+            matches!(
+                mode,
+                ModeName::Issue | ModeName::Introspect | ModeName::Revoke | ModeName::RevokeAll
+            )
         };
         let needs_secret = modes.iter().any(authenticates) && !modes.contains(&ModeName::Rewrite);
         let list = at.key("clients");
@@ -163,6 +166,7 @@ impl<'a> Resolver<'a> {
                     .as_ref()
                     .map(|grants| self.client_grants(grants, written, &at.key("grants"))),
                 can_introspect: written.can_introspect.unwrap_or(false),
+                can_revoke_all: written.can_revoke_all.unwrap_or(false),
                 layer,
                 secretless: self.secretless(written, modes.iter().any(authenticates), &at),
                 exchange: self.exchange(written, &at),
@@ -185,11 +189,13 @@ impl<'a> Resolver<'a> {
     }
 
     fn check_client(&mut self, client: &file::Client, at: &At) {
-        if client.public == Some(true) && client.can_introspect == Some(true) {
-            self.report.error(
-                at.key("can_introspect"),
-                "anyone can name a public client; give this one a secret",
-            );
+        for (key, can) in
+            [("can_introspect", client.can_introspect), ("can_revoke_all", client.can_revoke_all)]
+        {
+            if client.public == Some(true) && can == Some(true) {
+                self.report
+                    .error(at.key(key), "anyone can name a public client; give this one a secret");
+            }
         }
         let refreshes = client.token.as_ref().is_some_and(|token| token.refresh_on().is_some());
         if refreshes

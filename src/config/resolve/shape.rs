@@ -7,8 +7,11 @@ use super::{
     layers::{Layer, Stack},
 };
 use crate::{
-    config::{file::Response, read::At},
-    response::{Field, FieldShape, Shape, Unit},
+    config::{
+        file::{ExtraField, Response},
+        read::At,
+    },
+    response::{Field, FieldShape, RefreshField, Shape, Unit},
 };
 
 impl Resolver<'_> {
@@ -51,6 +54,17 @@ impl Resolver<'_> {
             });
         }
 
+        let mut refresh_fields = Vec::new();
+        for field in RefreshField::ALL {
+            let Some((true, depth, layer)) = nearest(stack, |it| extra(it, field)?.include) else {
+                continue;
+            };
+            let (name, depth, layer) = nearest(stack, |it| extra(it, field)?.name.as_deref())
+                .unwrap_or((field.default_name(), depth, layer));
+            names.push((name, depth, format!("{}response.{}.name", layer.prefix, field.key())));
+            refresh_fields.push(field.named(name));
+        }
+
         let mut added = BTreeMap::new();
         for (depth, layer) in stack.iter().enumerate().rev() {
             let Some(response) = layer.response else { continue };
@@ -70,6 +84,7 @@ impl Resolver<'_> {
 
         Shape {
             fields,
+            refresh_fields,
             unit: nearest(stack, unit).map(|(unit, ..)| unit).unwrap_or_default(),
             drop: nearest(stack, |response| response.drop.as_ref())
                 .map(|(drop, ..)| drop.clone())
@@ -134,6 +149,14 @@ fn nearest<'s, 'a, T>(
 
 fn unit(response: &Response) -> Option<Unit> {
     response.expires_in.as_ref()?.unit
+}
+
+fn extra(response: &Response, field: RefreshField) -> Option<&ExtraField> {
+    match field {
+        RefreshField::IssuedAt => response.refresh_issued_at.as_ref(),
+        RefreshField::ExpiresAt => response.refresh_expires_at.as_ref(),
+        RefreshField::Count => response.refresh_count.as_ref(),
+    }
 }
 
 /// A field's `name` and `include` in one layer.

@@ -118,7 +118,7 @@ fn family_holders(routes: &Routes, has_users: bool) -> usize {
                     token.refresh_for(has_user).is_some() && client.may_use(grant::REFRESH_TOKEN);
                 endpoint.offers(grant)
                     && client.may_use(grant)
-                    && (refreshes || token.format == Format::Opaque)
+                    && (refreshes || token.max_logins.is_some() || token.format == Format::Opaque)
             };
             if starts_one(grant::CLIENT_CREDENTIALS, false)
                 || client.exchange.is_some() && starts_one(grant::TOKEN_EXCHANGE, false)

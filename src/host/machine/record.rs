@@ -42,7 +42,7 @@ pub fn counter_events(endpoint: &Endpoint, limits_guessing: bool) -> Vec<&'stati
             ]
         }
         Mode::Serve(Service::Introspect) => vec!["introspected", STORE_ERROR],
-        Mode::Serve(Service::Revoke) => vec!["revoked", STORE_ERROR],
+        Mode::Serve(Service::Revoke | Service::RevokeAll) => vec!["revoked", STORE_ERROR],
         Mode::Rewrite(_) => {
             return vec![
                 HIT,
@@ -109,7 +109,9 @@ impl Transition<'_> {
             (Mode::Rewrite(_), Some(delivery)) => self.record(Outcome::Rewritten(delivery)),
             (Mode::Rewrite(_), None) => self.record(Outcome::UpstreamError),
             (Mode::Serve(_), Some(delivery)) => self.record(Outcome::Issued(delivery)),
-            (Mode::Serve(Service::Revoke), None) => self.record(Outcome::Revoked),
+            (Mode::Serve(Service::Revoke | Service::RevokeAll), None) => {
+                self.record(Outcome::Revoked)
+            }
             (Mode::Serve(_), None) => self.record(Outcome::Introspected),
         }
         reply
@@ -127,6 +129,8 @@ impl Transition<'_> {
                 return self.out.push(Command::Count(self.endpoint.index, if is_hit { HIT } else { MISS }));
             }
             AuditEvent::Inactive(reason) => return self.caller.set_inactive(reason),
+            AuditEvent::RevokedUser(name) => return self.caller.set_revoked("revoked_user", name),
+            AuditEvent::RevokedClient(id) => return self.caller.set_revoked("revoked_client", id),
             AuditEvent::TooManyGuesses => return self.out.push(Command::Count(self.endpoint.index, GUESSING)),
             AuditEvent::RefreshReuse { client, user } => {
                 let of_user = user.as_ref().map(|user| format!(" and the user {user:?}"));

@@ -7,11 +7,13 @@
 //! Three more files clean up. `lease` provides the leases by which etcd deletes expired records,
 //! and `sweep` deletes the expired records that leases miss. `maintenance` is the background task,
 //! which runs the sweep, repeats failed writes and deletes the records of failed logins.
+//! `logins` ends the families that are past `token.max_logins`.
 
 mod batch;
 mod client;
 mod gateway;
 mod lease;
+mod logins;
 mod maintenance;
 mod retry;
 mod sweep;
@@ -23,13 +25,14 @@ use client::{Client, DELETE, Failure, RANGE, TXN};
 pub use gateway::Credentials;
 use gateway::Gateway;
 use lease::Leases;
+use logins::{HOLDER_BYTES, Logins};
 use maintenance::Maintenance;
 pub(crate) use maintenance::PendingWrite;
 use serde_json::{Value, json};
 use sweep::{PAST_LAST, Sweep};
 
 use super::{
-    FamilyId, Record, Session,
+    FamilyId, LoginLimit, Record, Session,
     record::{VERSION, unknown_format},
     unavailable,
 };
@@ -55,6 +58,7 @@ struct Shared {
     leases: Leases,
     /// A mutex for each family that this worker is changing.
     families: KeyedMutex,
+    logins: Logins,
     maintenance: Maintenance,
     sweep: Sweep,
 }
@@ -97,6 +101,7 @@ impl Etcd {
             gateway: Gateway::new(Client { cluster, authority }, credentials),
             leases: Leases::new(),
             families: KeyedMutex::default(),
+            logins: Logins::default(),
             maintenance: Maintenance::default(),
             sweep: Sweep::default(),
         };
@@ -116,8 +121,13 @@ impl Etcd {
         &self,
         session: Session<'_>,
         record: Record,
+        limit: Option<LoginLimit>,
     ) -> Result<FamilyId, Error> {
-        let (maintenance, random) = (&self.shared.maintenance, session.platform.random()?);
+        let (maintenance, mut random) =
+            (&self.shared.maintenance, session.platform.random::<16>()?);
+        if let Some(limit) = limit {
+            random[..HOLDER_BYTES].copy_from_slice(&limit.holder[..HOLDER_BYTES]);
+        }
         let creation = PendingCreate { maintenance, random, attempts: Cell::new(0) };
         let id = |attempt| FamilyId::in_etcd(random, attempt);
         let (key, range_end) = self.keys_of_login(id(0));
@@ -134,6 +144,9 @@ impl Etcd {
             WriteResult::ConditionFailed => None,
         };
         let id = written.ok_or_else(|| unavailable("etcd refused a new record"))?;
+        if let Some(limit) = limit {
+            self.end_oldest(session, id, limit).await?;
+        }
         creation.attempts.set(0);
         Ok(id)
     }

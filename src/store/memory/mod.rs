@@ -4,6 +4,8 @@
 //! each under one key. A family's id contains the number of its page, so a refresh needs only one
 //! lookup however full the store is.
 
+mod logins;
+
 use std::{cell::Cell, time::Duration};
 
 use super::{
@@ -97,17 +99,15 @@ impl Memory {
         Err(unavailable("the store is full, or a client has used its share; raise store.capacity"))
     }
 
-    /// Marks `id` as used, and returns false if it was used already. These marks have 4,096 pages
-    /// of their own, so that no change of a setting moves an id to another page.
+    /// Marks `id` as used, and returns false if it was used already.
     pub(super) fn use_once(
         &self,
         session: Session,
         owner: Owner,
-        mut id: [u8; ID],
+        id: [u8; ID],
         record: Record,
     ) -> Result<bool, Error> {
-        let pages = Self::new(format!("{}used/", self.prefix), 0, true);
-        [id[0], id[1], id[2]] = [0, 0, id[2] & 0x0f];
+        let (pages, FamilyId(id)) = self.apart("used", id);
         let (tag, is_used) = (&tag_of(owner)[..OWNER], Cell::new(false));
         let is_marked = pages.change(session, FamilyId(id), |entries| {
             drop_expired(entries, session.now);
@@ -122,6 +122,47 @@ impl Memory {
             ));
         }
         Ok(is_marked)
+    }
+
+    /// The record that `revoke_all` has left for a name.
+    pub(super) fn read_name(
+        &self,
+        session: Session,
+        id: [u8; ID],
+    ) -> Result<Option<Record>, Error> {
+        let (pages, id) = self.apart("revoked", id);
+        pages.read(session, id)
+    }
+
+    /// Stores a name's record, unless the one that is there has a later time.
+    pub(super) fn write_name(
+        &self,
+        session: Session,
+        id: [u8; ID],
+        record: Record,
+    ) -> Result<(), Error> {
+        let (pages, id) = self.apart("revoked", id);
+        let has_room = pages.change(session, id, |entries| {
+            let old = entries
+                .iter()
+                .position(|it| it.starts_with(&id.0))
+                .map(|at| entries.swap_remove(at));
+            let latest =
+                old.as_ref().and_then(record_of).filter(|it| it.rotated_at > record.rotated_at);
+            let bytes = latest.unwrap_or(record).to_bytes();
+            entries.extend(Entry::try_from([&id.0[..], &[0; OWNER], &bytes].concat()));
+            entries.len() <= PAGE_SLOTS as usize
+        })?;
+        has_room
+            .then_some(())
+            .ok_or_else(|| unavailable("there is no room for more revoked names; use etcd"))
+    }
+
+    /// The 4,096 pages for records of another `kind` than families, and the place of `id` in them.
+    /// Their number is fixed, so that no change of a setting moves an id to another page.
+    fn apart(&self, kind: &str, mut id: [u8; ID]) -> (Self, FamilyId) {
+        [id[0], id[1], id[2]] = [0, 0, id[2] & 0x0f];
+        (Self::new(format!("{}{kind}/", self.prefix), 0, true), FamilyId(id))
     }
 
     pub(super) fn read(&self, session: Session, id: FamilyId) -> Result<Option<Record>, Error> {

@@ -1,0 +1,119 @@
+//! `token.max_logins` in etcd.
+//!
+//! The ids of one holder's families start alike, so one read of a key range finds them all. etcd's
+//! revisions put them in order, whatever the replicas' clocks say. A login first writes its record,
+//! and then ends those of the older families that are past the limit. Newer ones are left to their
+//! own logins, so a failed login that etcd applies late cannot end this one.
+
+use std::{cell::RefCell, collections::BTreeSet, mem};
+
+use serde_json::{Value, json};
+
+use super::{
+    Etcd,
+    client::{RANGE, TXN},
+    record_in,
+    sweep::{MAX_DELETES, PAST_LAST},
+};
+use crate::{
+    Error,
+    store::{FamilyId, LoginLimit, Session},
+    sync::KeyedMutex,
+};
+
+/// How many bytes of an id come from the holder's digest. base64url writes them as whole characters.
+pub const HOLDER_BYTES: usize = 9;
+
+/// The most records that one call reads. Half of it is far more than any `max_logins`.
+const PAGE: usize = 1000;
+
+/// One worker's logins that have written their record, and have yet to end older families.
+#[derive(Default)]
+pub struct Logins {
+    waiting: RefCell<BTreeSet<[u8; 16]>>,
+    /// Lets one login at a time do that work, for all of its holder's logins that are waiting.
+    holders: KeyedMutex,
+}
+
+/// A drop guard that lists a login as waiting.
+struct Waiting<'a>(&'a Logins, FamilyId);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.waiting.borrow_mut().remove(&self.1.0);
+    }
+}
+
+impl Etcd {
+    /// Ends the families that are past the limit, now that their holder has the family `new`.
+    pub(super) async fn end_oldest(
+        &self,
+        session: Session<'_>,
+        new: FamilyId,
+        limit: LoginLimit,
+    ) -> Result<(), Error> {
+        let logins = &self.shared.logins;
+        logins.waiting.borrow_mut().insert(new.0);
+        let _waiting = Waiting(logins, new);
+        let _turn = session.within_timeout(logins.holders.of(limit.holder).acquire()).await?;
+        if !logins.waiting.borrow().contains(&new.0) {
+            return Ok(());
+        }
+        let (mut first, mut last) = (new.0, new.0);
+        first[HOLDER_BYTES..].fill(0);
+        last[HOLDER_BYTES..].fill(u8::MAX);
+        let served = Vec::from_iter(logins.waiting.borrow().range(first..=last).copied());
+        let mut served_keys = BTreeSet::new();
+        served_keys.extend(served.iter().map(|id| self.key(FamilyId(*id))));
+
+        let oldest_first = self.families_like(session, new).await?;
+        let is_served = |pair: &&Value| {
+            pair.get("key").and_then(Value::as_str).is_some_and(|it| served_keys.contains(it))
+        };
+        let active = (oldest_first.iter().rev())
+            .skip_while(|pair| !is_served(pair))
+            .filter(|pair| record_in(pair).is_none_or(|it| session.now < it.expires_at));
+        let mut excess = Vec::from_iter(active.skip(limit.max).cloned());
+        excess.reverse();
+        self.delete_all(session, &excess).await?;
+        served.iter().for_each(|id| _ = logins.waiting.borrow_mut().remove(id));
+        Ok(())
+    }
+
+    /// The keys and values of the families that have the same holder as `id`, oldest first. If a
+    /// crowd has made more than a page of them, the oldest are ended until the rest fit.
+    async fn families_like(&self, session: Session<'_>, id: FamilyId) -> Result<Vec<Value>, Error> {
+        let mut start = String::from(id).into_bytes();
+        start.truncate(HOLDER_BYTES / 3 * 4);
+        let (key, range_end) =
+            (self.key_from(&start), self.key_from(&[&start[..], &[PAST_LAST]].concat()));
+        let range = json!({"key": key, "range_end": range_end, "sort_target": "CREATE", "sort_order": "ASCEND", "limit": PAGE});
+        loop {
+            let mut page = self.shared.gateway.call(session, RANGE, &range).await?;
+            let mut pairs = page
+                .get_mut("kvs")
+                .and_then(Value::as_array_mut)
+                .map(mem::take)
+                .unwrap_or_default();
+            if page.get("more") != Some(&Value::Bool(true)) {
+                return Ok(pairs);
+            }
+            pairs.truncate(PAGE / 2);
+            self.delete_all(session, &pairs).await?;
+        }
+    }
+
+    /// The oldest must come first, so that a login that finds its own record gone has nothing left
+    /// to end.
+    async fn delete_all(&self, session: Session<'_>, pairs: &[Value]) -> Result<(), Error> {
+        for pairs in pairs.chunks(MAX_DELETES) {
+            let deletes =
+                pairs.iter().map(|it| json!({"request_delete_range": {"key": it.get("key")}}));
+            self.shared
+                .gateway
+                .call(session, TXN, &json!({"success": Vec::from_iter(deletes)}))
+                .await?;
+        }
+        Ok(())
+    }
+}
