@@ -80,3 +80,12 @@ pub fn text(bytes: &[u8]) -> Result<String, String> {
     };
     Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
+
+/// Escapes the characters in a stranger's text that could control a terminal or reorder its lines.
+pub fn printable(text: &str) -> String {
+    let is_risky =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.chars()
+        .map(|c| if is_risky(c) { c.escape_default().collect() } else { String::from(c) })
+        .collect()
+}

@@ -8,6 +8,7 @@ mod impact;
 mod init;
 mod input;
 mod render;
+mod report;
 mod secrets;
 mod settings;
 mod simulation;
@@ -56,6 +57,7 @@ enum Command {
     Hash(secrets::Hash),
     Render(render::Render),
     Verify(verify::Verify),
+    Report(report::Report),
     /// Print the configuration's JSON Schema, for editors
     #[command(after_help = "Example:
   tokenwright schema > tokenwright.schema.json
@@ -100,6 +102,7 @@ fn run(command: Command) -> Result<(String, u8)> {
         Command::Keygen(keygen) => keygen.run(),
         Command::Hash(hash) => hash.run(),
         Command::Render(render) => render.run(),
+        Command::Report(report) => report.run(),
         Command::Schema => Ok(schema()),
     };
     Ok((output?, 0))

@@ -73,6 +73,7 @@ pub fn token_rows(token: &TokenSettings) -> Vec<Row> {
         token.resources.as_ref().map(|resources| row("/token/resources", json!(resources))),
     );
     rows.extend(token.reuse.map(|millis| row("/token/reuse", lifetime(Lifetime::Millis(millis)))));
+    rows.extend(token.max_logins.map(|max| row("/token/max_logins", max)));
     if let Some(refresh) = token.refresh {
         rows.extend([
             row("/token/refresh/lifetime", lifetime(refresh.lifetime)),
@@ -93,6 +94,12 @@ fn response_rows(shape: &Shape) -> Vec<Row> {
         Some(included) => row(&format!("/response/{}/name", field.key()), json!(included.name)),
         None => row(&format!("/response/{}/include", field.key()), false),
     }));
+    rows.extend(
+        shape
+            .refresh_fields
+            .iter()
+            .map(|it| row(&format!("/response/{}/name", it.field.key()), json!(it.name))),
+    );
     rows.extend((!shape.drop.is_empty()).then(|| row("/response/drop", json!(shape.drop))));
     rows.extend(shape.add.iter().map(|(name, value)| member("/response/add", name, value)));
     rows

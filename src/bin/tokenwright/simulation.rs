@@ -74,6 +74,10 @@ pub fn stand_in(mut document: Value, keeps_addresses: bool) -> Config {
     if let Some(members) = document.as_object_mut() {
         members.remove("store");
     }
+    // A simulation shows what an endpoint decides, which a dry run does not change.
+    let endpoints =
+        document.get_mut("endpoints").and_then(Value::as_array_mut).into_iter().flatten();
+    endpoints.filter_map(Value::as_object_mut).for_each(|it| _ = it.remove("dry_run"));
     if let Some(service) = document.get_mut("user_service").and_then(Value::as_object_mut) {
         service.retain(|key, _| key != "roles" && key != "headers");
     }

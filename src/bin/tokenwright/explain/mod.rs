@@ -1,10 +1,12 @@
 //! The `explain` command, which shows what a request would get, and why.
 
 mod guard;
+mod token;
 
 use std::{net::IpAddr, path::PathBuf};
 
 use anyhow::{Result, anyhow, bail, ensure};
+use serde_json::Value;
 use tokenwright::{
     Config,
     endpoint::{Endpoint, Mode, Service},
@@ -12,10 +14,14 @@ use tokenwright::{
 };
 
 use crate::{
-    check, input, settings,
+    check::{self, Checked},
+    input, settings,
     simulation::{self, Local},
     trial::{Outcome, Trial},
 };
+
+const DRY_RUN: &str =
+    "\ndry_run is on, so this is only recorded. Nothing is refused, narrowed or withheld.\n";
 
 /// Show what a token request, or a call to a guarded API, would get, and why
 ///
@@ -24,15 +30,19 @@ use crate::{
 #[command(after_help = "Examples:
   tokenwright explain tokenwright.json --path /oauth/token --client app --scope 'read admin'
   tokenwright explain tokenwright.json --path /legacy/token --client app --upstream-response token.json
-  tokenwright explain tokenwright.json --path /orders/7 --method DELETE --client app --scope read")]
+  tokenwright explain tokenwright.json --path /orders/7 --method DELETE --client app --scope read
+  tokenwright explain tokenwright.json --token < token.txt")]
 pub struct Explain {
     /// The configuration: JSON or YAML, or - for standard input
     file: PathBuf,
+    /// Read a token from standard input, and say what it holds and where it would pass or fail
+    #[arg(long, conflicts_with_all = ["client", "user", "scope", "roles", "exchange", "ip", "upstream_response"])]
+    token: bool,
     /// The request's path
-    #[arg(long)]
-    path: String,
+    #[arg(long, required_unless_present = "token")]
+    path: Option<String>,
     /// The client's id
-    #[arg(long)]
+    #[arg(long, required_unless_present = "token", default_value = "", hide_default_value = true)]
     client: String,
     /// A user, for the password grant in place of client_credentials
     #[arg(long)]
@@ -62,12 +72,27 @@ pub struct Explain {
 
 impl Explain {
     pub fn run(self) -> Result<String> {
-        let document = check::load(&self.file, false)?.document;
+        if self.token {
+            return token::explain(&self);
+        }
+        let Checked { document, config: real, .. } = check::load(&self.file, false)?;
         let config = simulation::stand_in(document.clone(), self.ip.is_some());
         let endpoint = self.endpoint(&config)?;
-        if let Some(guard) = &endpoint.guard {
-            return guard::explain(&self, &config, endpoint, guard);
-        }
+        let text = match &endpoint.guard {
+            Some(guard) => guard::explain(&self, &config, endpoint, guard)?,
+            None => self.token_request(&document, &config, endpoint)?,
+        };
+        let is_dry_run =
+            real.routes.endpoints().any(|it| it.index == endpoint.index && it.is_dry_run());
+        Ok(text + if is_dry_run { DRY_RUN } else { "" })
+    }
+
+    fn token_request(
+        &self,
+        document: &Value,
+        config: &Config,
+        endpoint: &Endpoint,
+    ) -> Result<String> {
         let settings = endpoint.settings(endpoint.realm.clients.get(&self.client));
         let is_rewrite = matches!(endpoint.mode, Mode::Rewrite(_));
         ensure!(
@@ -89,7 +114,7 @@ impl Explain {
             ip: self.ip,
             upstream_response: given.as_deref(),
         };
-        let outcome = trial.run(&config, endpoint)?;
+        let outcome = trial.run(config, endpoint)?;
         let (mode, note) = match (is_rewrite, &given) {
             (false, _) => ("issue", ""),
             (true, Some(_)) => ("rewrite", ""),
@@ -103,8 +128,8 @@ impl Explain {
         Ok(format!(
             "Endpoint {} ({mode}, with the clients of {realm})\n\nSettings\n{}\nScope\n{}\nResponse {}{note}\n{}\n",
             endpoint.path,
-            settings::table(&document, endpoint, &self.client, settings),
-            self.decision(&config, endpoint, &outcome),
+            settings::table(document, endpoint, &self.client, settings),
+            self.decision(config, endpoint, &outcome),
             outcome.status,
             outcome.body,
         ))
@@ -114,9 +139,9 @@ impl Explain {
         let is_explained = |endpoint: &&Endpoint| {
             matches!(endpoint.mode, Mode::Serve(Service::Issue | Service::Guard) | Mode::Rewrite(_))
         };
-        let found = config
-            .routes
-            .find(self.path.as_bytes(), || self.host.clone().unwrap_or_default().into());
+        let path = self.path.as_deref().unwrap_or_default();
+        let found =
+            config.routes.find(path.as_bytes(), || self.host.clone().unwrap_or_default().into());
         if let Some(endpoint) = found
             .map_err(|error| anyhow!(error.description))?
             .map(AsRef::as_ref)
@@ -132,8 +157,7 @@ impl Explain {
             .map(|it| it.path.as_str())
             .collect();
         bail!(
-            "no token endpoint or guard matches {}; there are: {} (one with `hosts` needs --host)",
-            self.path,
+            "no token endpoint or guard matches {path}; there are: {} (one with `hosts` needs --host)",
             paths.join(", ")
         )
     }

@@ -160,6 +160,9 @@ impl<'a> Source<'a> {
             let store =
                 ["/store/type", "/store/prefix", "/store/cluster"].map(|at| document.pointer(at));
             facts.insert("store".into(), json!(store).to_string());
+            if self.version.config.has_revoke_all {
+                facts.insert("tokens that revoke_all has ended".into(), "refused".into());
+            }
             let keys: &[&str] = match self.endpoint.mode {
                 Mode::Serve(Service::Guard) => &[],
                 _ if self.checks_users() => &["guessing", "user_service"],
@@ -192,6 +195,7 @@ impl<'a> Source<'a> {
                 "password",
                 "public",
                 "can_introspect",
+                "can_revoke_all",
                 "certificate",
                 "jwks",
                 "federated",
@@ -289,6 +293,11 @@ impl<'a> Source<'a> {
             );
             return facts;
         }
+        let about_refresh = response.refresh_fields.iter().filter(|_| gets_refresh);
+        facts.extend(
+            about_refresh
+                .map(|it| (format!("{} field", it.field.key()).into(), format!("{:?}", it.name))),
+        );
         let affects_caller = |pointer: &str| {
             (gets_refresh || !pointer.starts_with("/token/refresh"))
                 && (token.format == Format::Jwt || pointer != "/token/key")

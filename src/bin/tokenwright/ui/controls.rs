@@ -3,11 +3,13 @@
 use serde::Serialize;
 use serde_json::{Value, json};
 use tokenwright::{
-    response::{Field, Unit},
+    response::{Field, RefreshField, Unit},
     scope::Policy,
 };
 
 use crate::settings::word;
+
+const MAX_LOGINS: &str = "token.max_logins";
 
 #[derive(Serialize)]
 pub struct Control {
@@ -69,6 +71,30 @@ pub fn all() -> Vec<Control> {
             ));
         }
     }
+    for (field, what) in RefreshField::ALL.into_iter().zip([
+        "When the refresh token was issued.",
+        "When the refresh token expires.",
+        "The number of refreshes so far.",
+    ]) {
+        let key = field.key();
+        controls.extend([
+            control(
+                &format!("response.{key}.name"),
+                &format!("{key} name"),
+                what,
+                json!(field.default_name()),
+                &[],
+            ),
+            control(
+                &format!("response.{key}.include"),
+                &format!("Include {key}"),
+                "Apinizer sends it. It comes only with a refresh token that the filter issues.",
+                json!(false),
+                &[],
+            ),
+        ]);
+    }
+    controls.push(control(MAX_LOGINS, "Most logins at once", "How many logins one user may have at one client, from 1 to 100. A further one ends the oldest.", json!("unlimited"), &[]));
     let policy = Policy::default();
     controls.extend([
         control("response.expires_in.unit", "expires_in unit", "RFC 6749 says seconds. Legacy clients count milliseconds.", json!(word(Unit::default())), &["milliseconds", "seconds"]),
@@ -94,10 +120,22 @@ impl Control {
         {
             return (on.into(), Some(depth));
         }
+        if value.is_number() {
+            return (value.to_string().into(), Some(depth));
+        }
         // The configuration takes a choice in any letter case.
         let decoded = value.as_str().map(|text| text.trim().replace('-', "_").to_ascii_lowercase());
         let choice = decoded.filter(|decoded| self.choices.contains(&decoded.as_str()));
         (choice.map_or_else(|| value.clone(), Value::from), Some(depth))
+    }
+
+    /// The value to write for what the page has sent. The page sends a number as text.
+    pub fn written(&self, value: Value) -> Value {
+        let number = value
+            .as_str()
+            .filter(|_| self.key == MAX_LOGINS)
+            .and_then(|it| it.trim().parse::<u32>().ok());
+        number.map_or(value, Value::from)
     }
 
     pub fn takes(&self, value: &Value) -> bool {

@@ -115,6 +115,7 @@ impl Screen {
             "there is no such setting"
         );
         require_layer(&layer)?;
+        let value = control.zip(value).map(|(control, value)| control.written(value));
         Ok(Edit { layer, setting: key.split('.').map(Into::into).collect(), value })
     }
 

@@ -120,6 +120,12 @@ impl Verify {
         routes: &Routes,
         client: &Client,
     ) -> Result<String, String> {
+        if probe.endpoint.is_some_and(Endpoint::is_dry_run) {
+            return Err(
+                "dry_run is on, so it can be passed; until it enforces, verify with --admin alone"
+                    .into(),
+            );
+        }
         if !probe.expects(answer) {
             return Err(probe.complaint(answer));
         }

@@ -74,6 +74,7 @@ export function drawControls(controls, onEdit) {
   const [first, ...fields] = controls.filter(({ key }) => key.startsWith("response.")).map(block);
   fill("fields", [first, always, ...fields]);
   fill("policy", controls.filter(({ key }) => key.startsWith("scope.")).map(block));
+  fill("logins", controls.filter(({ key }) => key.startsWith("token.")).map(block));
 }
 
 /** @param {Control[]} controls @param {any} view @param {string} prefix the layer's part of a problem's path */
