@@ -52,6 +52,7 @@ from measure import (
 from workloads import (
     ALGORITHMS,
     CAPACITY,
+    ENDINGS,
     FLOOD_SECONDS,
     GUARD,
     ISSUER,
@@ -221,6 +222,13 @@ class Field:
         token = self.main.token("/ES256", "read").json["access_token"]
         return Load(envoy, api_call(token), check=UPSTREAM.__eq__)
 
+    def calling_own(self, changes: Json) -> Contestant:
+        """With a user's token from the same Envoy, whose configuration has these changes."""
+        config = main_config() | changes
+        envoy = self.serving(config | {"users": service()["users"]})
+        token = envoy.token("/ES256", "read", "ada").json["access_token"]
+        return Load(envoy, api_call(token), check=UPSTREAM.__eq__)
+
     def calling_with_many(self, count: int) -> Contestant:
         """With `count` different tokens of 1.2 KB, all of which the guard has seen."""
         key, expiry = private_key("ES256"), int(time.time()) + 7200
@@ -338,6 +346,8 @@ class Field:
             "rendered routes": lambda: self.calling(self.rendered([GUARD], has_filter=False)),
             "unaudited guard": lambda: self.calling(self.unaudited),
             "unaudited HS256": lambda: issuing_at(self.unaudited, "HS256"),
+            "guard with endings": lambda: self.calling_own(ENDINGS),
+            "guard without": lambda: self.calling_own({}),
             "many tokens": lambda: self.calling_with_many(MANY_TOKENS),
             "one token": lambda: self.calling_with_many(1),
             "introspected": self.introspecting,

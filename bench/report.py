@@ -47,6 +47,13 @@ COMPARISONS = [
         "A warm guard, beside token endpoints", "guard", "plain proxying", "unguarded", 0.76
     ),
     Comparison("A warm guard with 20,000 tokens", "many tokens", "one token", "one token", 0.9),
+    Comparison(
+        "A warm guard with revoke_all and max_logins",
+        "guard with endings",
+        "neither",
+        "guard without",
+        0.95,
+    ),
     Comparison("Issue where headers are not held", "unheld", "held", "HS256", 0.75),
     Comparison("Refresh on etcd", "etcd", "the first release", "etcd released", 1.5, True),
     Comparison("A warm guard, with audit off", "unaudited guard", "plain proxying", "unguarded"),

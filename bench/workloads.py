@@ -53,6 +53,10 @@ GUARD: Json = {
     "require": [{"any_scope": "read"}],
     "forward": {"headers": {"x-user": "sub"}},
 }
+ENDINGS: Json = {
+    "token": {"max_logins": 1},
+    "clients": [issuing()["clients"][0] | {"can_revoke_all": True}],
+}
 
 
 def with_clients(count: int) -> Json:

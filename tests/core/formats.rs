@@ -76,3 +76,21 @@ fn a_record_from_a_later_release_is_neither_trusted_nor_overwritten() {
         assert_eq!(before, (filter.world.shared, filter.world.etcd));
     }
 }
+
+#[test]
+fn revoked_names_and_lists_of_logins_of_version_1_still_count() {
+    let cases: Vec<Value> =
+        serde_json::from_str(include_str!("../fixtures/names-and-logins-1.json")).unwrap();
+    assert_eq!(cases.len(), 2);
+    for case in cases {
+        let (filter, current) = (restored(&case), case["current"].as_str().unwrap());
+        filter.world.advance(3000);
+        for token in case["revoked"].as_array().unwrap() {
+            assert_eq!(filter.call(token.as_str().unwrap()), "invalid_token");
+        }
+        assert_eq!(filter.call(current), "allowed");
+        assert_eq!(filter.login("").0, 200);
+        let is_limited = case["configuration"]["token"]["max_logins"] == 1;
+        assert_eq!(filter.call(current) == "allowed", !is_limited);
+    }
+}

@@ -5,6 +5,7 @@ mod audit;
 mod client_cases;
 mod configuration;
 mod coverage;
+mod ending;
 mod exchange;
 mod families;
 mod field_cases;

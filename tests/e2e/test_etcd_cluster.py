@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import pytest
 
 from harness import Envoy, Etcd, Host, eventually, service
+from harness.endings import USERS, Caller, with_endings
 from harness.envoy import AUDIT_LOG
 from harness.etcd import EtcdCluster
 
@@ -109,7 +110,7 @@ class Family:
 
 def test_the_history_of_a_fleet_under_faults(etcd):
     # A replay waits out a claim in doubt, so with this timeout it sees any that was never confirmed.
-    config = CONFIG | {"store": STORE | {"timeout": "3s"}}
+    config = with_endings(CONFIG | {"store": STORE | {"timeout": "3s"}})
     clusters = {"etcd": etcd.envoy_cluster(checks_health=False)}
     hosts = Host("ENVOY"), Host("OLDEST_ENVOY", holds=False)
     first, second = (Envoy(config, host, clusters=clusters, workers=2) for host in hosts)
@@ -128,8 +129,16 @@ def test_the_history_of_a_fleet_under_faults(etcd):
                 own.append(Family([response.json]))
                 families.append(own[-1])
 
+    def keep_ending(caller):
+        for _ in range(3000):
+            if stop.wait(0.02):
+                return
+            caller.step(caller.rng.choice([first, second]))
+
+    callers = [Caller(user, random.Random(user)) for user in USERS]
     with first, second, ThreadPoolExecutor(12) as pool:
         clients = [pool.submit(client, seed) for seed in range(8)]
+        clients += [pool.submit(keep_ending, it) for it in callers]
         try:
             for turn, failure in enumerate(["kill", "pause", "pause", "kill", "kill", "pause"]):
                 leader = etcd.leader()
@@ -151,6 +160,11 @@ def test_the_history_of_a_fleet_under_faults(etcd):
                 assert not second.is_active(family.tokens[-1]["access_token"])
 
         list(pool.map(settle, enumerate(families)))
+        for caller in callers:
+            for login in caller.logins:
+                caller.check(second, login)
+    checked = sum((it.checked for it in callers), collections.Counter())
+    assert checked[True] > 20 and checked[False] > 20, checked
     assert [fault for family in families for fault in family.faults()][:3] == []
     statuses = collections.Counter(use[3] for family in families for use in family.uses)
     assert statuses[200] > 200 and statuses[400] > 50, statuses

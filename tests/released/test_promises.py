@@ -19,6 +19,7 @@ from harness import (
     wasm_filter,
 )
 from harness.documented import configurations_in, environment_for
+from harness.endings import with_endings
 
 ETCD = {"type": "etcd", "cluster": "etcd"}
 # The released tests that assert a wrong result.
@@ -87,6 +88,23 @@ def test_tokens_outlive_a_swap_of_the_module(release, etcd, store):
         for path, families in histories.items():
             assert_as_they_were(envoy, path, *families)
         assert envoy.counter("token.refresh_reuse") == 1
+
+
+@pytest.mark.parametrize("store", [{"type": "memory"}, ETCD], ids=lambda store: store["type"])
+def test_revoke_all_ends_the_tokens_of_a_released_module(release, etcd, store):
+    config = whole_service(store | {"prefix": f"{release.name}/"})
+    with released(release, config, clusters={"etcd": etcd.port}) as envoy:
+        of_user = [it for path in ("/token", "/opaque") for it in history(envoy, path)[:2]]
+        of_client = envoy.token().json["access_token"]
+        envoy.update(with_endings(config))
+        assert all(envoy.is_active(it["access_token"]) for it in of_user)
+        assert envoy.post("/revoke-all", {"username": "ada"}, "admin").status == 200
+        for tokens in of_user:
+            assert envoy.call("/api", tokens["access_token"]).status == 401
+            assert envoy.refresh(tokens["refresh_token"]).error == (400, "invalid_grant")
+        assert envoy.is_active(of_client)
+        assert envoy.post("/revoke-all", {"client": "app"}, "admin").status == 200
+        assert not envoy.is_active(of_client)
 
 
 def test_counts_of_wrong_guesses_outlive_a_swap_of_the_module():

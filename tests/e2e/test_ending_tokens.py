@@ -1,0 +1,81 @@
+"""`revoke_all` and `token.max_logins` in real Envoy. `test_etcd_cluster.py` has them under faults."""
+
+import collections
+import time
+
+import pytest
+
+from harness import Envoy, Etcd, Host, eventually, service
+from harness.audit import LOGGED, mark, record_of
+from harness.chain import ext_authz, response_waiter, slow_server
+from harness.crowd import api_call, ask, login, post
+from harness.endings import CACHE, with_endings
+from harness.etcd import EtcdCluster
+
+ETCD = {"type": "etcd", "cluster": "etcd", "timeout": "20s"}
+UNHELD = Host("OLDEST_ENVOY", holds=False)
+
+
+def statuses(answers):
+    return collections.Counter(it.status for it in answers)
+
+
+def test_with_the_memory_store_every_worker_refuses_as_soon_as_the_answer_comes(tmp_path):
+    config = with_endings(service())
+    config["endpoints"][-1]["cache"] = "1m"
+    with slow_server(tmp_path, 0) as slow:
+        options = {"before": [ext_authz()], "after": [response_waiter()], "manager": LOGGED}
+        with Envoy(
+            config, UNHELD, workers=2, clusters={"slow": slow.server_address}, **options
+        ) as envoy:
+
+            def calls(token):
+                return set(statuses(ask(envoy, [api_call(token)] * 8)))
+
+            for _ in range(2):
+                token, marked = envoy.token("/plain", user="ada").json["access_token"], mark()
+                assert calls(token) == {200}
+                response = envoy.post("/revoke-all", {"username": "ada"}, "admin", headers=marked)
+                assert (response.status, response.json, calls(token)) == (200, {}, {401})
+            record = record_of(envoy, marked)
+            assert (record["client"], record["revoked_user"]) == ("admin", "ada")
+            assert envoy.counter("revoke_all.revoked") == 2
+
+
+def test_the_store_is_asked_about_names_only_where_revoke_all_is_used():
+    config = with_endings(service(store=ETCD))
+    without = config | {
+        "clients": config["clients"][:-1],
+        "endpoints": [it for it in config["endpoints"] if it["mode"] != "revoke_all"],
+    }
+    with Etcd() as etcd, Envoy(without, clusters={"etcd": etcd.port}) as envoy:
+        etcd.kill()
+        token = envoy.token("/plain", user="ada").json["access_token"]
+        assert envoy.call("/api", token).status == 200 and envoy.is_active(token)
+        envoy.update(config | {"store": ETCD | {"timeout": "300ms"}})
+        assert envoy.token("/plain", user="ada").status == 200
+        assert envoy.call("/api", token).status == 503
+        assert envoy.post("/revoke-all", {"client": "app"}, "admin").status == 503
+
+
+@pytest.mark.crowds
+@pytest.mark.parametrize("store", [{"type": "memory"}, ETCD], ids=lambda it: it["type"])
+def test_a_crowd_of_one_user_keeps_two_logins_and_a_crowd_of_revocations_ends_them(store):
+    with EtcdCluster() as etcd:
+        options = {"clusters": {"etcd": etcd.envoy_cluster(False)}, "workers": 2}
+        follower = next(it for it in etcd.members if it is not etcd.leader())
+        with (
+            Envoy(with_endings(service(store=store)), **options) as envoy,
+            etcd.without(follower, "kill"),
+        ):
+            answers = ask(envoy, [login("ada", path="/limited")] * 2000)
+            assert statuses(answers) == {200: 2000}
+            calls = [api_call(it.json["access_token"]) for it in answers]
+            assert statuses(ask(envoy, calls)) == {200: 2, 401: 1998}
+            if store == ETCD:
+                eventually(lambda: len(etcd.leader().records("tokenwright/")) == 2)
+            names = ["ada", "ada", "ADA", *map(str, range(7))] * 100
+            ends = [post("/revoke-all", {"username": it}, "admin") for it in names]
+            assert statuses(ask(envoy, ends)) == {200: 1000}
+            time.sleep(CACHE)
+            assert statuses(ask(envoy, calls)) == {401: 2000}
