@@ -165,6 +165,8 @@ impl Caller {
             (false, None) => "?".into(),
         };
         let user = delivery.and_then(|delivery| delivery.user.as_deref()).or(self.user.as_deref());
+        // In a dry run, the upstream may have granted any text that the caller sent.
+        let granted = delivery.and_then(|delivery| Some(delivery.scope.as_ref()?.as_str()));
         let fields = [
             ("endpoint", Some(endpoint.path.as_str().into())),
             (
@@ -178,7 +180,9 @@ impl Caller {
             ("requested_scope", self.scope.as_deref().map(before_next_parameter)),
             (
                 "granted_scope",
-                delivery.and_then(|delivery| Some(delivery.scope.as_ref()?.as_str().into())),
+                granted.map(|it| {
+                    if endpoint.is_dry_run() { before_next_parameter(it) } else { it.into() }
+                }),
             ),
             ("outcome", Some(outcome.name().into())),
         ];

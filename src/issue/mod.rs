@@ -9,6 +9,8 @@ mod reuse;
 mod rotation;
 mod target;
 
+pub use refresh::check_without_store as check_refresh_without_store;
+
 #[doc(hidden)]
 pub use crate::token::OwnAccessToken as OpaqueToken;
 use crate::{Error, context::Context, request::grant, response::Reply};

@@ -9,7 +9,9 @@ use super::{
     target,
 };
 use crate::{
-    context::Context,
+    Platform,
+    context::{Config, Context},
+    endpoint::{Endpoint, RefreshSettings, TokenSettings},
     error::{Code, Error, Reason},
     platform::AuditEvent,
     principal::Client,
@@ -32,28 +34,9 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         TokenStatus::ActiveIfStored(session, family) => Some((session, family)),
     };
     verifier.check_names(|| own_token.names()).await.map_err(|it| it.into_error(invalid))?;
-    let since = own_token.grant().since;
-    let OwnToken { token: Presented::Refresh(token), origin } = own_token else {
-        return Err(invalid(Reason::WrongType));
-    };
-
-    // The current configuration decides, not the configuration at the time of the login.
-    let user = token.user.as_deref();
-    let first_grant = if user.is_some() { grant::PASSWORD } else { grant::CLIENT_CREDENTIALS };
-    let settings = endpoint.settings(Some(client));
-    // A token of version 1 does not record its origin, so this endpoint becomes the origin.
-    let origin =
-        origin.unwrap_or_else(|| Origin::new(&config.routes, endpoint, &settings.token, since));
-    let token_settings = origin.settings(&config.routes, endpoint, client);
-    let refresh = (settings.token.refresh_for(user.is_some()))
-        .and(token_settings.refresh_for(user.is_some()))
-        .filter(|_| client.may_use(first_grant))
-        .ok_or_else(|| invalid(Reason::NotAllowed))?;
-    if refresh.max_count.is_some_and(|max_count| token.generation >= max_count) {
-        return Err(Code::InvalidGrant
-            .because("the token has been refreshed as often as it may be; log in again")
-            .with_reason(Reason::Expired));
-    }
+    let (origin, token_settings, refresh) = terms(config, endpoint, client, &own_token)?;
+    let Presented::Refresh(token) = own_token.token else { return Err(invalid(Reason::WrongType)) };
+    let (user, settings) = (token.user.as_deref(), endpoint.settings(Some(client)));
     let from = origin.by_user_service.then_some(FROM_USER_SERVICE);
     let roles = current_roles(context, client, &token).await?;
     // The time spent on the user service or on the names must not count against `store.timeout`.
@@ -103,6 +86,53 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         }
     }
     Ok(reply)
+}
+
+/// What can be said of a refresh by the token's own client without the store. `Ok` holds whether the
+/// store has a say too.
+pub fn check_without_store(
+    config: &Config,
+    endpoint: &Endpoint,
+    token: &str,
+    platform: &dyn Platform,
+) -> Result<bool, Reason> {
+    let needs_store = Presented::check_without_store(token, &endpoint.realm, config, platform)?;
+    let own_token = config.verifier(platform).open_refresh(token)?;
+    let client =
+        endpoint.realm.clients.get(own_token.grant().client).ok_or(Reason::UnknownClient)?;
+    Reason::NotAllowed
+        .unless(endpoint.offers(grant::REFRESH_TOKEN) && client.may_use(grant::REFRESH_TOKEN))?;
+    terms(config, endpoint, client, &own_token).map(|_| needs_store).map_err(|error| error.reason())
+}
+
+/// The family's origin and the settings for its next tokens. Fails if those allow no further refresh.
+/// The current configuration decides, not the configuration at the time of the login.
+fn terms(
+    config: &Config,
+    endpoint: &Endpoint,
+    client: &Client,
+    own_token: &OwnToken,
+) -> Result<(Origin, TokenSettings, RefreshSettings), Error> {
+    let Presented::Refresh(token) = &own_token.token else {
+        return Err(invalid(Reason::WrongType));
+    };
+    let (has_user, here) = (token.user.is_some(), &endpoint.settings(Some(client)).token);
+    let first_grant = if has_user { grant::PASSWORD } else { grant::CLIENT_CREDENTIALS };
+    // A token of version 1 does not record its origin, so this endpoint becomes the origin.
+    let origin = own_token
+        .origin
+        .clone()
+        .unwrap_or_else(|| Origin::new(&config.routes, endpoint, here, own_token.grant().since));
+    let settings = origin.settings(&config.routes, endpoint, client);
+    let refresh = (here.refresh_for(has_user).and(settings.refresh_for(has_user)))
+        .filter(|_| client.may_use(first_grant))
+        .ok_or_else(|| invalid(Reason::NotAllowed))?;
+    if refresh.max_count.is_some_and(|max_count| token.generation >= max_count) {
+        return Err(Code::InvalidGrant
+            .because("the token has been refreshed as often as it may be; log in again")
+            .with_reason(Reason::Expired));
+    }
+    Ok((origin, settings, refresh))
 }
 
 /// The current roles of the token's user, or of the client if there is no user. The token's status

@@ -6,7 +6,7 @@
 use std::{borrow::Cow, rc::Rc};
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
-use jwt_compact::{AlgorithmExt, AlgorithmSignature, UntrustedToken};
+use jwt_compact::{AlgorithmExt, AlgorithmSignature, UntrustedToken, ValidationError};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Algorithm, Key};
@@ -99,7 +99,12 @@ pub(crate) fn check_jwt<T: DeserializeOwned>(
     Reason::WrongType
         .unless(JwtType::ALL.iter().any(|typ| header.token_type.as_deref() == Some(typ.name())))?;
     let validated = Jws(key, platform).validator::<serde_json::Value>(&()).validate(&token);
-    let (_, claims) = validated.map_err(|_| Reason::BadSignature)?.into_parts();
+    let (_, claims) = validated
+        .map_err(|error| match error {
+            ValidationError::MalformedClaims(_) => Reason::Malformed,
+            _ => Reason::BadSignature,
+        })?
+        .into_parts();
     // jwt-compact holds the time claims apart from the others. Serialising joins them again.
     serde_json::to_vec(&claims)
         .and_then(|json| serde_json::from_slice(&json))

@@ -20,6 +20,7 @@ CONFIG = service(
 GUARD = {"mode": "guard", "issuers": ["fixed", "far"], "require": [{"any_scope": "read"}]}
 CONFIG["endpoints"] += [
     {"path": "/opaque", "mode": "issue", "token": {"format": "opaque"}},
+    {"path": "/plain", "mode": "issue", "token": {"refresh": False}},
     GUARD | {"path": "/api/**"},
     GUARD | {"path": "/billing/**", "audience": "billing"},
 ]
@@ -58,7 +59,7 @@ def explain(tmp_path, text, *flags, env=ENV, status=0):
         ("jwt", {}, ["KEY, which is not set here. If it is right, the token passes", "wrong_audience"]),
         ("opaque", ENV, ["An opaque access token", '"ada"', "which only the store knows"]),
         ("opaque", {}, ["cannot be known: its key may be in KEY"]),
-        ("refresh", ENV, ["refreshes  0", "/token (refresh): passes, unless", "fails: wrong_type"]),
+        ("refresh", ENV, ["refreshes  0", "/token (refresh): passes, unless", "fails: wrong_type", "/plain (refresh): fails: not_allowed"]),
         ("fixed", {}, ["/api/** (guard, GET): passes\n", "(introspect): fails: unknown_issuer"]),
         ("expired", {}, ["1 (1970-01-01T00:00:01.000Z)", "fails: expired"]),
         ("far", {}, ["must be fetched. If it is right, the token fails: wrong_audience"]),

@@ -84,8 +84,9 @@ def test_counters_and_the_audit_record_know_each_outcome(envoy):
     envoy.call("/orders", "junk")
     envoy.call("/orders", token, "DELETE")
     assert [envoy.counter(f"orders.{it}") - 1 for it in events] == before
-    record = '{"endpoint":"/orders/**","client":"app","user":"ada","grant":null,"requested_scope":null,"granted_scope":"read","outcome":"%s"}'
-    eventually(lambda: all(record % it in envoy.log for it in ("allowed", "insufficient_scope")))
+    record = '{"endpoint":"/orders/**","client":"app","user":"ada","grant":null,"requested_scope":null,"granted_scope":"read","outcome":%s}'
+    endings = ['"allowed"', '"insufficient_scope","reason":"wrong_scope"']
+    eventually(lambda: all(record % it in envoy.log for it in endings))
     assert token not in envoy.log
 
 

@@ -48,6 +48,8 @@ def test_it_sums_up_by_endpoint_and_client():
 FORMS = {
     "after a likeness in the path": f"GET /{record('forged')} 200 {record()} more\r\n".encode(),
     "in a JSON string": json.dumps({"path": "/", "audit": record()}).encode(),
+    "beside a likeness": json.dumps({"agent": record("forged"), "audit": record()}).encode(),
+    "compressed and cut short": gzip.compress(record().encode() + b"\n")[:-4],
     "as a JSON object": json.dumps({"audit": json.loads(record())}, sort_keys=True).encode(),
     "through a collector": b"pod " + json.dumps({"log": json.dumps({"a": record()})}).encode(),
     "compressed": gzip.compress(record().encode()),

@@ -140,7 +140,7 @@ def test_a_spiffe_id_gets_a_token_with_no_secret_and_nothing_else_does(mesh, way
     assert mesh.envoy.post("/token", GRANT, client=None, headers=forged).status == 401
     eventually(
         lambda: (
-            '"client":"billing","user":null,"grant":"client_credentials","requested_scope":"read","granted_scope":"read","outcome":"issued","client_auth":"certificate"}'
+            '"client":"billing","user":null,"grant":"client_credentials","requested_scope":"read","granted_scope":"read","outcome":"issued","unit":"milliseconds","client_auth":"certificate"}'
             in mesh.envoy.log
         )
     )

@@ -267,3 +267,13 @@ def test_the_preview_knows_exchange_other_proofs_and_users_kept_elsewhere(browse
         page.click("#show-manifest")
         expect(page.locator("body")).to_contain_text("(hidden)")
         assert "a-key-of-theirs" not in page.content()
+
+
+def test_max_logins_is_written_as_a_number_and_a_refresh_field_shows(page, file):
+    named(page, "textbox", "Most logins at once").fill("2")
+    named(page, "checkbox", "Include refresh_count").check()
+    assert '"X-RefreshCount":"0"' in preview(page, user="ada")[1].replace(" ", "")
+    expect(page.locator("#affected")).to_contain_text("token.max_logins")
+    apply(page)
+    assert json.loads(file.read_text())["token"]["max_logins"] == 2
+    expect(named(page, "textbox", "Most logins at once")).to_have_value("2")

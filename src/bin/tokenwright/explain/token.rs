@@ -12,9 +12,9 @@ use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
 use tokenwright::{
     Config,
-    endpoint::{Endpoint, Mode, Service, grant},
+    endpoint::{Endpoint, Mode, Service},
     error::Reason,
-    guard,
+    guard, issue,
     lifecycle::Presented,
     time::Timestamp,
 };
@@ -147,10 +147,10 @@ impl Case {
                 Some((format!("guard, {method}"), result))
             }
             (_, Mode::Serve(Service::Introspect)) => Some(("introspect".into(), own())),
-            (_, Mode::Serve(Service::Issue)) if token.starts_with("twr") => {
-                let is_offered = endpoint.offers(grant::REFRESH_TOKEN);
-                Some(("refresh".into(), if is_offered { own() } else { Err(Reason::NotAllowed) }))
-            }
+            (_, Mode::Serve(Service::Issue)) if token.starts_with("twr") => Some((
+                "refresh".into(),
+                issue::check_refresh_without_store(config, endpoint, token, platform),
+            )),
             _ => None,
         }
     }

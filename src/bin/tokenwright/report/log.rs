@@ -48,9 +48,14 @@ pub fn read(path: &Path, mut each: impl FnMut(Option<Record>)) -> Result<()> {
     let mut line = Vec::new();
     loop {
         line.clear();
-        if reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line)? == 0 {
-            return Ok(());
-        }
+        match reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line) {
+            Ok(0) => return Ok(()),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                eprintln!("warning: {} is cut short; only its start is counted", path.display());
+                return Ok(());
+            }
+            read => read?,
+        };
         if line.len() as u64 == MAX_LINE && !line.ends_with(b"\n") {
             reader.skip_until(b'\n')?;
             line.clear();
@@ -78,9 +83,15 @@ fn record_in(text: &str, nesting: usize) -> Option<Record> {
 fn record_within(value: &Value, nesting: usize) -> Option<Record> {
     match value {
         Value::String(text) => record_in(text, nesting),
-        Value::Object(members) => Record::deserialize(value)
-            .ok()
-            .or_else(|| members.values().find_map(|it| record_within(it, nesting))),
+        Value::Object(members) => {
+            // Any other member may hold a caller's header, with a likeness of a record in it.
+            let is_named = |name: &str| ["audit", "tokenwright"].iter().any(|it| name.contains(it));
+            let has_named = members.keys().any(|name| is_named(name));
+            let mut places = members.iter().filter(|(name, _)| !has_named || is_named(name));
+            Record::deserialize(value)
+                .ok()
+                .or_else(|| places.find_map(|(_, it)| record_within(it, nesting)))
+        }
         _ => None,
     }
 }
