@@ -4,6 +4,7 @@
 //! A module imports only those below it; `docs/code-map.md` has the layers.
 
 pub mod audit;
+mod binding;
 mod cache;
 pub mod config;
 mod context;

@@ -55,6 +55,11 @@ pub trait Platform {
         PeerCertificate::default()
     }
 
+    /// [`PeerCertificate::sha256`] alone, which a platform may be able to get more cheaply.
+    fn peer_certificate_digest(&self) -> Option<String> {
+        self.peer_certificate().sha256
+    }
+
     /// Reports an event to the operator that the response to the current request does not show.
     fn report(&self, _event: AuditEvent) {}
 

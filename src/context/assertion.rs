@@ -47,6 +47,8 @@ impl<'a> Context<'a> {
             return Ok((self.by_own_key(&jwt, now).await?, AuthMethod::PrivateKeyJwt));
         };
         Reason::WrongAudience.unless(jwt.claims.list("aud").any(|it| it == self.config.issuer))?;
+        // An assertion comes with no proof, so a bound token cannot be one.
+        Reason::WrongBinding.unless(!jwt.claims.has("cnf"))?;
         issuer.verify_jwt(&jwt, now, &self.config.token_cache, self.platform).await?;
         Ok((client, AuthMethod::Federated))
     }

@@ -7,8 +7,8 @@ use std::{
 };
 
 use crate::{
-    error::Reason, scope::Scope, store::Name, sync::SingleFlight, time::Timestamp,
-    token::BearerToken, trust::TrustedIssuer,
+    digest::Digest, error::Reason, keys::ProofKey, scope::Scope, store::Name, sync::SingleFlight,
+    time::Timestamp, token::BearerToken, trust::TrustedIssuer,
 };
 
 #[derive(Default)]
@@ -21,6 +21,8 @@ pub struct Guard {
     pub is_dry_run: bool,
     /// A token must have at least one of these audiences.
     pub audiences: Vec<String>,
+    /// Whether only bound tokens pass.
+    pub requires_binding: bool,
     /// The scope rules. `None` lets any active token pass.
     pub require: Option<Vec<Rule>>,
     pub forward: ForwardToken,
@@ -72,12 +74,24 @@ pub(crate) struct CachedToken {
     /// The lookup of whether etcd still has the token's family. All tokens of the family share this
     /// lookup. `None` without etcd.
     pub family_lookup: Option<Rc<SingleFlight<bool>>>,
+    /// Present if the token is bound to a DPoP key.
+    pub bound: Option<Box<BoundToken>>,
     /// Empty unless the configuration uses `revoke_all`.
     pub names: Vec<NameLookup>,
     /// `None` unless the guard forwards a JWT in this token's place.
     pub forwarded_jwt: Option<LatestJwt>,
     /// The audit record for a request that passes with this token.
     pub record: OnceCell<Vec<u8>>,
+}
+
+/// What each proof for one token is checked with.
+pub(crate) struct BoundToken {
+    /// The `ath` that a proof must have.
+    pub hash: String,
+    /// A digest of the token's client and subject, who share a part of the memory of used proofs.
+    pub caller: Digest,
+    /// The key, once a proof has shown it.
+    pub key: OnceCell<Option<ProofKey>>,
 }
 
 /// A client or user of a token, with the cached time before which that name's logins are revoked.

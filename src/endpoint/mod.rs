@@ -9,8 +9,8 @@ mod upstream;
 
 use std::rc::Rc;
 
-pub use crate::request::grant;
-pub(crate) use guard::{CachedToken, LatestJwt, NameLookup, is_same_header};
+pub use crate::{binding::Binding, request::grant};
+pub(crate) use guard::{BoundToken, CachedToken, LatestJwt, NameLookup, is_same_header};
 pub use guard::{ForwardToken, Guard, Part, Rule};
 pub use pattern::Pattern;
 pub use routes::{MATCHED, REQUEST_ONLY, Routes, Unmatched};
@@ -19,6 +19,7 @@ pub(crate) use upstream::DryRun;
 pub use upstream::{OnExcessScope, RequestFormat, Rewrite, Source, UpstreamUnit};
 
 use crate::{
+    binding::PublicUrl,
     error::{Code, Error},
     principal::{Client, Realm},
     request::Rules,
@@ -47,6 +48,8 @@ pub struct Endpoint {
     /// overlap this endpoint's. An `open` endpoint has those of all guards, and the headers that
     /// override a path.
     pub(crate) reserved_headers: Vec<String>,
+    /// Where clients reach the endpoint. If it is empty, the request's own host counts.
+    pub(crate) public_urls: Vec<PublicUrl>,
 }
 
 pub enum Mode {

@@ -5,6 +5,7 @@ use std::{rc::Rc, time::Duration};
 use serde_json::{Map, Value};
 
 use crate::{
+    binding::Binding,
     keys::{JwtType, Key},
     time::Lifetime,
     token::Audience,
@@ -28,6 +29,7 @@ pub struct TokenSettings {
     pub reuse: Option<u64>,
     /// How many families one user may have at one client.
     pub max_logins: Option<u32>,
+    pub binding: Binding,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

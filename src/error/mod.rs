@@ -59,10 +59,11 @@ pub enum Code {
     UnsupportedTokenType,
     TemporarilyUnavailable,
     ServerError,
+    InvalidDpopProof,
 }
 
 impl Code {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::InvalidRequest,
         Self::InvalidClient,
         Self::InvalidGrant,
@@ -73,6 +74,7 @@ impl Code {
         Self::UnsupportedTokenType,
         Self::TemporarilyUnavailable,
         Self::ServerError,
+        Self::InvalidDpopProof,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -87,6 +89,7 @@ impl Code {
             Self::UnsupportedTokenType => "unsupported_token_type",
             Self::TemporarilyUnavailable => "temporarily_unavailable",
             Self::ServerError => "server_error",
+            Self::InvalidDpopProof => "invalid_dpop_proof",
         }
     }
 
@@ -153,9 +156,13 @@ impl Error {
             (_, 413 | 414) => Reason::TooLarge,
             (_, 429) => Reason::RateLimited,
             (_, 502) => Reason::BadResponse,
-            (Code::InvalidRequest | Code::InvalidClient | Code::InvalidGrant, _) => {
-                Reason::Malformed
-            }
+            (
+                Code::InvalidRequest
+                | Code::InvalidClient
+                | Code::InvalidGrant
+                | Code::InvalidDpopProof,
+                _,
+            ) => Reason::Malformed,
             (Code::UnauthorizedClient | Code::UnsupportedGrantType, _) => Reason::NotAllowed,
             (Code::InvalidScope, _) => Reason::WrongScope,
             (Code::InvalidTarget, _) => Reason::WrongAudience,

@@ -24,6 +24,8 @@ const ANOTHER_TOKEN: Refusal = Refusal::Malformed("there is a token in the URL t
 /// The parts of a request that a guard's decision depends on.
 pub struct ApiCall<'a> {
     pub token: Result<Cow<'a, str>, Refusal>,
+    /// Whether the scheme of `Authorization` is `DPoP`.
+    pub is_dpop: bool,
     /// `:path` without its `access_token` parameter. `None` if it has no such parameter, or the
     /// guard does not accept tokens in the query.
     pub path_without_token: Option<Vec<u8>>,
@@ -76,7 +78,8 @@ impl<'a> ApiCall<'a> {
             (token, _) => token.map(Cow::Borrowed),
         };
         let is_preflight = methods.len() == 1 && is_preflight(headers, has_body_or_upgrade);
-        Self { token, path_without_token, is_preflight, methods }
+        let is_dpop = credentials(headers).0.eq_ignore_ascii_case(b"dpop");
+        Self { token, is_dpop, path_without_token, is_preflight, methods }
     }
 }
 
@@ -89,22 +92,28 @@ fn take_token(path: &[u8]) -> Option<(Vec<u8>, &[u8])> {
     Some(([start, mark, &pairs.join(&b'&')].concat(), token.strip_prefix(PARAMETER)?))
 }
 
-/// The bearer token in the `Authorization` header (RFC 6750 §2.1).
+/// The scheme of the `Authorization` header, and the rest of it.
+fn credentials(headers: &Headers) -> (&[u8], &[u8]) {
+    let header = headers.get("authorization").unwrap_or_default();
+    header.split_at(header.iter().position(u8::is_ascii_whitespace).unwrap_or(header.len()))
+}
+
+/// The token in the `Authorization` header (RFC 6750 §2.1, RFC 9449 §7.1).
 fn bearer(headers: &Headers) -> Result<&str, Refusal> {
+    const SCHEMES: [&[u8]; 2] = [b"bearer", b"dpop"];
     let mut all = headers.all("authorization");
-    let header = all.next().unwrap_or_default();
-    let (scheme, token) =
-        header.split_at(header.iter().position(u8::is_ascii_whitespace).unwrap_or(header.len()));
-    let is_bearer = |text: &[u8]| {
-        text.trim_ascii_start().get(..6).is_some_and(|it| it.eq_ignore_ascii_case(b"bearer"))
+    let (header, (scheme, token)) = (all.next().unwrap_or_default(), credentials(headers));
+    let has_token = |text: &[u8]| {
+        let start = |scheme: &[u8]| text.trim_ascii_start().get(..scheme.len());
+        SCHEMES.iter().any(|scheme| start(scheme).is_some_and(|it| it.eq_ignore_ascii_case(scheme)))
     };
     // Envoy joins repeated headers with commas.
     if all.next().is_some()
-        || header.contains(&b',') && header.split(|byte| *byte == b',').any(is_bearer)
+        || header.contains(&b',') && header.split(|byte| *byte == b',').any(has_token)
     {
         return Err(Refusal::Malformed("the Authorization header is repeated, or has a comma"));
     }
-    if !scheme.eq_ignore_ascii_case(b"bearer") {
+    if !SCHEMES.iter().any(|it| scheme.eq_ignore_ascii_case(it)) {
         return Err(Refusal::NoToken);
     }
     as_token(token.trim_ascii())

@@ -22,6 +22,9 @@ const ENTRY_SIZE: usize = 352;
 /// About how many bytes a forwarded JWT takes, apart from what it repeats of the original token.
 const JWT_SIZE: usize = 768;
 
+/// About how many bytes a binding takes, with its key.
+const BINDING_SIZE: usize = 1536;
+
 /// What is needed to check one call at one guard.
 #[derive(Clone, Copy)]
 pub struct Checker<'a> {
@@ -117,7 +120,12 @@ impl<'a> Checker<'a> {
         // The audit record repeats the scope.
         let texts = values.iter().flatten().map(String::as_str).chain([scope.as_str(); 2]);
         size += ENTRY_SIZE + size_of_texts(texts);
-        let needs_jwt = guard.forward == ForwardToken::Jwt && Jwt::read(token).is_none();
+        let (is_bound, bound) = (bearer.confirmation().binds(), self.bound_token(&bearer, token));
+        if is_bound {
+            size += BINDING_SIZE;
+        }
+        let needs_jwt =
+            guard.forward == ForwardToken::Jwt && (is_bound || Jwt::read(token).is_none());
         if needs_jwt {
             size += JWT_SIZE + token.len();
         }
@@ -125,6 +133,7 @@ impl<'a> Checker<'a> {
         size += size_of_val(names.as_slice());
         let cached = Rc::new(CachedToken {
             names,
+            bound,
             scope,
             values,
             family_lookup: usable.ok().and_then(|()| self.family_lookup(&bearer)),

@@ -1,4 +1,4 @@
-//! `forward.token: jwt`: the API gets a short-lived JWT in the place of an opaque token.
+//! `forward.token: jwt`: the API gets a short-lived JWT in the place of an opaque or bound token.
 
 use std::{borrow::Cow, rc::Rc, slice, time::Duration};
 
@@ -46,6 +46,7 @@ impl Checker<'_> {
                     self.config.verifier(self.platform).open(text).map_err(|_| missing())?;
                 let token = own_token.access().ok_or_else(missing)?;
                 let mut claims = token.claims.clone();
+                claims.unbind();
                 let extras = claims.extras.to_mut();
                 extras.insert(SINCE_CLAIM.into(), own_token.grant().since.seconds().into());
                 if claims.sub == claims.client_id

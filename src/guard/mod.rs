@@ -5,6 +5,7 @@ mod checker;
 mod forwarded_jwt;
 mod identity;
 mod lookups;
+mod possession;
 mod refusal;
 
 use std::rc::Rc;
@@ -14,6 +15,7 @@ pub use refusal::Refusal;
 use self::{call::ApiCall, checker::Checker};
 use crate::{
     Error, Platform,
+    binding::Proof,
     context::Config,
     endpoint::{CachedToken, Endpoint, ForwardToken, Guard},
     error::{Reason, TokenError},
@@ -39,7 +41,7 @@ pub struct Verdict {
     pub(crate) cached: Option<Rc<CachedToken>>,
     /// The call's token, if it is authentic but was not accepted. The audit record names its holder.
     pub(crate) rejected: Option<Rc<CachedToken>>,
-    /// Why the token is invalid.
+    /// Why the token or its proof is invalid.
     invalid_because: Option<Reason>,
     authorization: Authorization,
 }
@@ -74,18 +76,18 @@ pub async fn check(
         return verdict;
     }
     let checker = Checker { config, endpoint, guard, platform, now: platform.now() };
-    if let Err(refusal) = verdict.admit(checker, &call).await {
+    if let Err(refusal) = verdict.admit(checker, &call, headers).await {
         let lacks = |method: &&Vec<u8>| {
             verdict.cached.as_ref().is_none_or(|cached| !guard.allows(method, &cached.scope))
         };
         let rule = call.methods.iter().find(lacks).and_then(|method| guard.rule_for(method));
-        verdict.challenge = refusal.challenge(guard, rule);
+        verdict.challenge = refusal.challenge(guard, rule, call.is_dpop);
         verdict.refusal = Some(refusal);
     }
     verdict.enforced_by(guard)
 }
 
-/// What a guard can say of a token without the store. `Ok` holds whether the store has a say too.
+/// What a guard can say of a token without the store or a proof. `Ok` holds whether the store has a say too.
 pub async fn check_without_store(
     config: &Config,
     endpoint: &Endpoint,
@@ -100,6 +102,7 @@ pub async fn check_without_store(
         TokenError::Failed(_) => Reason::Unavailable,
     })?;
     let has_family = matches!(checker.status(&cached)?, TokenStatus::ActiveIfStored(..));
+    Reason::WrongBinding.unless(cached.bearer.confirmation().binds() || !guard.requires_binding)?;
     Reason::WrongScope.unless(guard.allows(method.as_bytes(), &cached.scope))?;
     Ok(has_family || config.has_revoke_all)
 }
@@ -145,26 +148,57 @@ impl Verdict {
             Authorization::Removed => Some(("authorization", None)),
             Authorization::Replaced(value) => Some(("authorization", Some(&**value))),
         };
-        forged.map(|(name, _)| (name.as_str(), None)).chain(identity).chain(authorization)
+        // A proof is for the token that it came with.
+        let has_proof = self.cached.as_ref().is_some_and(|cached| cached.bound.is_some());
+        let proof = authorization.filter(|_| has_proof).map(|_| ("dpop", None));
+        forged
+            .map(|(name, _)| (name.as_str(), None))
+            .chain(identity)
+            .chain(authorization)
+            .chain(proof)
     }
 
-    fn refusal_for(&mut self, error: TokenError) -> Refusal {
+    /// Notes the reason for `error`. `invalid` is the refusal unless the check itself failed.
+    fn refusal_for(&mut self, error: TokenError, invalid: Refusal) -> Refusal {
         match error {
             TokenError::Invalid(reason) => {
                 self.invalid_because = Some(reason);
-                Refusal::InvalidToken
+                invalid
             }
             TokenError::Failed(error) => error.into(),
         }
     }
 
     /// Checks the call's token and scope, and decides which `Authorization` header the API gets.
-    async fn admit(&mut self, checker: Checker<'_>, call: &ApiCall<'_>) -> Result<(), Refusal> {
+    async fn admit(
+        &mut self,
+        checker: Checker<'_>,
+        call: &ApiCall<'_>,
+        headers: &Headers,
+    ) -> Result<(), Refusal> {
         let token = &**call.token.as_ref().map_err(Clone::clone)?;
-        let cached = checker.authenticate(token).await.map_err(|error| self.refusal_for(error))?;
-        if let Err(error) = checker.check_active(&cached).await {
+        // The proof is read first, so that its faults do not show whether the token is active.
+        let proof =
+            call.is_dpop.then(|| Proof::read(headers, &checker.endpoint.public_urls, checker.now));
+        let proof = proof
+            .transpose()
+            .map_err(|reason| self.refusal_for(reason.into(), Refusal::InvalidProof))?;
+        let cached = checker
+            .authenticate(token)
+            .await
+            .map_err(|error| self.refusal_for(error, Refusal::InvalidToken))?;
+        let checked = async {
+            let of_token = |error| (error, Refusal::InvalidToken);
+            checker.check_active(&cached).await.map_err(of_token)?;
+            checker.check_binding(&cached, proof.as_ref()).map_err(|it| of_token(it.into()))?;
+            proof
+                .iter()
+                .try_for_each(|it| checker.check_proof(&cached, it))
+                .map_err(|error| (error, Refusal::InvalidProof))
+        };
+        if let Err((error, invalid)) = checked.await {
             self.rejected = Some(cached);
-            return Err(self.refusal_for(error));
+            return Err(self.refusal_for(error, invalid));
         }
         let cached = self.cached.insert(cached);
         if !call.methods.iter().all(|method| checker.guard.allows(method, &cached.scope)) {

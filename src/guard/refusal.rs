@@ -4,6 +4,7 @@ use crate::{
     Error,
     endpoint::{Guard, Rule},
     error::Reason,
+    keys::PublicAlgorithm,
     response::Reply,
 };
 
@@ -15,6 +16,8 @@ pub enum Refusal {
     Malformed(&'static str),
     /// The same refusal for every cause, so that the caller learns nothing about the token.
     InvalidToken,
+    /// The DPoP proof is missing, invalid or used (RFC 9449 §7.1).
+    InvalidProof,
     InsufficientScope,
     /// The guard could not check the token, for example because etcd is unavailable.
     Failed(Error),
@@ -28,13 +31,14 @@ impl From<Error> for Refusal {
 
 impl Refusal {
     /// Every value of [`Self::name`].
-    pub const NAMES: [&str; 6] = [
+    pub const NAMES: [&str; 7] = [
         "no_token",
         "invalid_request",
         "invalid_token",
         "insufficient_scope",
         "temporarily_unavailable",
         "server_error",
+        "invalid_dpop_proof",
     ];
 
     pub fn name(&self) -> &'static str {
@@ -42,6 +46,7 @@ impl Refusal {
             Self::NoToken => "no_token",
             Self::Malformed(_) => "invalid_request",
             Self::InvalidToken => "invalid_token",
+            Self::InvalidProof => "invalid_dpop_proof",
             Self::InsufficientScope => "insufficient_scope",
             Self::Failed(error) => error.code.as_str(),
         }
@@ -51,7 +56,7 @@ impl Refusal {
     pub(super) fn reason(&self) -> Reason {
         match self {
             Self::NoToken => Reason::NoToken,
-            Self::Malformed(_) | Self::InvalidToken => Reason::Malformed,
+            Self::Malformed(_) | Self::InvalidToken | Self::InvalidProof => Reason::Malformed,
             Self::InsufficientScope => Reason::WrongScope,
             Self::Failed(error) => error.reason(),
         }
@@ -70,6 +75,7 @@ impl Refusal {
             Self::InvalidToken => {
                 (401, "the token is invalid, expired, revoked or for another audience")
             }
+            Self::InvalidProof => (401, "the DPoP proof is missing, invalid or used"),
             Self::InsufficientScope => (403, "the token's scope does not allow this request"),
             Self::Failed(error) => return error.reply(),
         };
@@ -77,8 +83,14 @@ impl Refusal {
     }
 
     /// The `WWW-Authenticate` header, or `None` if the guard itself failed. `rule` is the scope
-    /// rule that the request has to meet.
-    pub(super) fn challenge(&self, guard: &Guard, rule: Option<&Rule>) -> Option<String> {
+    /// rule that the request has to meet. The error goes with the scheme that the request used
+    /// (RFC 9449 §7.2).
+    pub(super) fn challenge(
+        &self,
+        guard: &Guard,
+        rule: Option<&Rule>,
+        is_dpop: bool,
+    ) -> Option<String> {
         // A client that discovers the issuer from the resource metadata needs to know which scope
         // to ask the issuer for.
         let (error, tells_scope) = match self {
@@ -92,7 +104,7 @@ impl Refusal {
             !text.is_empty()
                 && text.bytes().all(|it| matches!(it, b' '..=b'~') && !b"\"\\".contains(&it))
         };
-        let mut challenge = String::from(r#"Bearer realm="api""#);
+        let mut challenge = format!(r#"{} realm="api""#, if is_dpop { "DPoP" } else { "Bearer" });
         for (name, value) in [
             ("error", error),
             ("scope", scope.as_ref().map(|scope| scope.as_str())),
@@ -100,6 +112,10 @@ impl Refusal {
         ] {
             challenge
                 .extend(value.filter(is_quotable).map(|value| format!(r#", {name}="{value}""#)));
+        }
+        if is_dpop || guard.requires_binding {
+            let scheme = if is_dpop { "" } else { "DPoP " };
+            challenge += &format!(r#", {scheme}algs="{}""#, PublicAlgorithm::names().join(" "));
         }
         Some(challenge)
     }

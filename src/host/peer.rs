@@ -14,7 +14,7 @@ const PAGE_SLOTS: usize = 32;
 /// The client certificate of the current stream's connection. Without a certificate, the result has
 /// only the peer identity that Istio reports, if any.
 pub fn certificate(platform: &dyn Platform) -> PeerCertificate {
-    let Some(sha256) = text("connection", "sha256_peer_certificate_digest") else {
+    let Some(sha256) = certificate_digest() else {
         // On an Istio waypoint or behind HBONE, TLS was terminated on another listener.
         let uri = text("filter_state", "io.istio.peer_principal");
         return PeerCertificate { uri, ..PeerCertificate::default() };
@@ -29,6 +29,10 @@ pub fn certificate(platform: &dyn Platform) -> PeerCertificate {
         is_validation_unknown: validated.is_none(),
         sha256: Some(sha256),
     }
+}
+
+pub fn certificate_digest() -> Option<String> {
+    text("connection", "sha256_peer_certificate_digest")
 }
 
 /// Whether Envoy has validated the certificate, on this connection (`is_validated_now`) or a recent one.

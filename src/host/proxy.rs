@@ -70,6 +70,10 @@ impl Platform for Proxy {
         peer::certificate(self)
     }
 
+    fn peer_certificate_digest(&self) -> Option<String> {
+        peer::certificate_digest()
+    }
+
     fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>) {
         let (value, revision) = hostcalls::get_shared_data(key).unwrap_or_default();
         (value.unwrap_or_default(), revision)

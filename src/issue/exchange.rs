@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::{
-    Format, TokenSettings,
+    Format, TokenSettings, bind,
     mint::{ACCESS_TOKEN_TYPE, Mint, Subject},
     target,
 };
@@ -96,7 +96,19 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
     // RFC 8693 §4.1.
     let act =
         [("sub", Value::from(id.as_str()))].into_iter().chain(earlier_actors.map(|it| ("act", it)));
+    // A bound token is exchanged only by its holder, or else an exchange would free a stolen one.
+    let confirmation =
+        bind::confirmation(context, client, subject, settings.token.binding, bearer.confirmation())
+            .map_err(|error| {
+                if error.reason() == Reason::NoProof && bearer.confirmation().binds() {
+                    invalid(Reason::NoProof)
+                } else {
+                    error
+                }
+            })?;
+    bind::require_same(bearer.confirmation(), &confirmation).map_err(invalid)?;
     let mut mint = Mint {
+        confirmation,
         context,
         client,
         subject,

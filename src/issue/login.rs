@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::{
+    bind,
     mint::{Mint, Subject},
     target,
 };
@@ -10,6 +11,7 @@ use crate::{
     context::Context,
     digest::{Digest, digest_of},
     error::{Error, Reason},
+    keys::Confirmation,
     principal::{Client, Login, User, fold},
     request::grant,
     response::Reply,
@@ -98,6 +100,13 @@ async fn start(
             .refresh_for(has_user)
             .filter(|_| client.may_use(grant::REFRESH_TOKEN)),
         family: None,
+        confirmation: bind::confirmation(
+            context,
+            client,
+            subject,
+            settings.token.binding,
+            &Confirmation::default(),
+        )?,
         now: context.platform.now(),
     };
     let limit = settings

@@ -8,14 +8,15 @@ use super::{Format, RefreshSettings, TokenSettings};
 use crate::{
     Error,
     context::Context,
+    keys::Confirmation,
     principal::Client,
     response::{Field, Reply, Slot, Token},
     scope::Scope,
     store::{FamilyId, LoginLimit, Owner, Record},
     time::Timestamp,
     token::{
-        self, Audience, Claims, FROM_CLAIM, FROM_USER_SERVICE, Origin, OwnAccessToken,
-        RefreshToken, SINCE_CLAIM, StoredRefresh, USER_CLAIM,
+        self, Audience, BoundRefresh, Claims, FROM_CLAIM, FROM_USER_SERVICE, Origin,
+        OwnAccessToken, RefreshToken, SINCE_CLAIM, StoredRefresh, USER_CLAIM,
     },
 };
 
@@ -35,6 +36,7 @@ pub struct Mint<'a> {
     /// `None` if the response has no refresh token.
     pub refresh: Option<RefreshSettings>,
     pub family: Option<FamilyId>,
+    pub confirmation: Confirmation,
     pub now: Timestamp,
 }
 
@@ -112,7 +114,7 @@ impl Mint<'_> {
         if is_ambiguous && settings.format == Format::Jwt || !self.exchanged.is_empty() {
             extras.to_mut().insert(USER_CLAIM.into(), user.is_some().into());
         }
-        let claims = Claims {
+        let mut claims = Claims {
             iss: config.issuer.as_str().into(),
             sub: subject.into(),
             aud: Cow::Borrowed(self.target.as_ref().unwrap_or(&settings.audience)),
@@ -125,6 +127,9 @@ impl Mint<'_> {
             tw_family: self.family,
             extras,
         };
+        if self.confirmation.binds() {
+            claims.bind(&self.confirmation);
+        }
         let access_token = match settings.format {
             Format::Jwt => key.sign_jwt_as(settings.typ, claims, platform)?,
             Format::Opaque => key.seal(
@@ -134,6 +139,7 @@ impl Mint<'_> {
             )?,
         };
         let mut token = Token::bearer(access_token, settings.lifetime, scope, self.now);
+        token.token_type = self.confirmation.token_type().into();
         if !self.exchanged.is_empty() {
             // RFC 8693 §2.2.1.
             let (name, raw_name) = ("issued_token_type".into(), "\"issued_token_type\"");
@@ -159,8 +165,18 @@ impl Mint<'_> {
                 by_user_service: from == Some(FROM_USER_SERVICE),
                 ..Origin::new(&config.routes, endpoint, settings, self.now)
             };
-            let contents = StoredRefresh::new(contents, self.origin.clone().unwrap_or_else(here));
-            token.refresh_token = Some(key.seal(&contents, &config.issuer, platform)?.into());
+            let origin = self.origin.clone().unwrap_or_else(here);
+            let sealed = if self.confirmation.binds() {
+                let cnf = self.confirmation.clone();
+                key.seal(
+                    &BoundRefresh { version: 3, cnf, token: contents, origin },
+                    &config.issuer,
+                    platform,
+                )
+            } else {
+                key.seal(&StoredRefresh::new(contents, origin), &config.issuer, platform)
+            };
+            token.refresh_token = Some(sealed?.into());
         }
         Ok(Reply::token(shape, token, user))
     }

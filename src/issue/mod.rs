@@ -1,5 +1,6 @@
 //! `issue` mode: the filter is the authorization server.
 
+mod bind;
 mod exchange;
 mod login;
 mod mint;

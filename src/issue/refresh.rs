@@ -4,6 +4,7 @@
 use std::borrow::Cow;
 
 use super::{
+    bind,
     mint::{Mint, Subject},
     rotation::{Rotation, RotationResult},
     target,
@@ -49,10 +50,19 @@ pub async fn answer(context: Context<'_>, client: &Client) -> Result<Reply, Erro
         .decide_refresh(request.scope()?.as_ref(), token.scope.as_ref(), &roles)
         .granted?;
 
+    let subject = user.map_or(Subject::Client(&token.client), |name| Subject::User(name, from));
+    let earlier = &own_token.confirmation;
+    let confirmation =
+        bind::confirmation(context, client, subject, token_settings.binding, earlier)?;
+    // A client with credentials may change its key, since those bind its refresh token (RFC 9449 §5).
+    if client.is_public() {
+        bind::require_same(earlier, &confirmation).map_err(invalid)?;
+    }
     let mint = Mint {
+        confirmation,
         context,
         client,
-        subject: user.map_or(Subject::Client(&token.client), |name| Subject::User(name, from)),
+        subject,
         exchanged: Vec::new(),
         settings: &token_settings,
         target: target::narrowed(request, &token_settings, origin.target.as_ref())?,

@@ -32,7 +32,10 @@ impl Mint<'_> {
         let secret = request.client_secrets().next().unwrap_or_default();
         // `\0` represents an absent scope, which must differ from an empty scope. No real scope has
         // a control character.
-        let names = [principal.name.as_str(), secret, scope.as_ref().map_or("\0", Scope::as_str)];
+        let scope_text = scope.as_ref().map_or("\0", Scope::as_str);
+        let [key, certificate] = [&self.confirmation.key, &self.confirmation.certificate]
+            .map(|it| it.as_deref().unwrap_or_default());
+        let names = [principal.name.as_str(), secret, scope_text, key, certificate];
         let targets = self.target.iter().flat_map(|it| it.names()).map(String::as_str);
         let texts = names.into_iter().chain(targets).map(str::as_bytes);
         let key = config.response_cache.key(

@@ -1,22 +1,26 @@
 //! Signing keys, parsed once at load.
 
+mod confirmation;
 mod jwk;
 mod jwt;
 mod material;
 mod offload;
 mod pem;
+mod proof_key;
 mod public;
 mod seal;
 mod verifying;
 
 use std::{cell::RefCell, rc::Rc};
 
+pub(crate) use confirmation::Confirmation;
 use jwk::Jwk;
 pub(crate) use jwk::any_base64;
 pub(crate) use jwt::check_jwt;
 pub use jwt::{JwtType, verify_jwt};
 use material::Material;
 pub use offload::Placement;
+pub(crate) use proof_key::{CanonicalJwk, ProofKey};
 pub(crate) use public::{PublicKey, Unusable};
 pub use seal::{Sealed, unseal};
 use serde_json::json;

@@ -3,7 +3,7 @@
 
 use p256::pkcs8::{EncodePrivateKey, EncodePublicKey};
 
-use super::{Key, material::Material};
+use super::{Key, PublicAlgorithm, material::Material};
 use crate::Platform;
 
 /// The operations that the proxy performed correctly with one key in the self-test. Each field
@@ -130,6 +130,33 @@ impl Material {
             .foreign("verify_signature", &append(arguments, &[(3, &signature), (4, message)]))?;
         Some(result.starts_with(SUCCESS))
     }
+}
+
+/// Has the proxy verify with another party's key, a SubjectPublicKeyInfo that suits `algorithm`.
+pub(super) fn verify_with(
+    key: &[u8],
+    algorithm: PublicAlgorithm,
+    message: &[u8],
+    signature: &[u8],
+    platform: &dyn Platform,
+) -> Option<bool> {
+    let (hash, signature) = match algorithm {
+        PublicAlgorithm::Es256 => {
+            ("sha256", p256::ecdsa::Signature::from_slice(signature).ok()?.to_der().to_bytes())
+        }
+        PublicAlgorithm::Es384 => {
+            ("sha384", p384::ecdsa::Signature::from_slice(signature).ok()?.to_der().to_bytes())
+        }
+        PublicAlgorithm::Es512 => {
+            ("sha512", p521::ecdsa::Signature::from_slice(signature).ok()?.to_der().to_bytes())
+        }
+        PublicAlgorithm::Rs256 => ("sha256", signature.into()),
+        PublicAlgorithm::Rs384 => ("sha384", signature.into()),
+        PublicAlgorithm::Rs512 => ("sha512", signature.into()),
+        _ => return None,
+    };
+    let arguments = append(&[], &[(1, hash.as_bytes()), (2, key), (3, &signature), (4, message)]);
+    Some(platform.foreign("verify_signature", &arguments)?.starts_with(SUCCESS))
 }
 
 // Envoy's protobuf messages here have only a few fields, too few to justify a protobuf crate.

@@ -1,5 +1,6 @@
 //! Other parties' public keys, from a JWK Set (RFC 7517 §5).
 
+use p256::pkcs8::EncodePublicKey;
 use rsa::BoxedUint;
 use serde_json::Value;
 
@@ -80,6 +81,18 @@ impl PublicKey {
             algorithm: algorithm.transpose()?,
             key: key.ok_or(Unusable::Damaged)?,
         })
+    }
+
+    /// The key as a SubjectPublicKeyInfo. `None` for a kind that the proxy cannot verify with.
+    pub(super) fn to_der(&self) -> Option<Vec<u8>> {
+        let document = match &self.key {
+            VerifyingKey::Rsa(key) => key.to_public_key_der(),
+            VerifyingKey::P256(key) => key.to_public_key_der(),
+            VerifyingKey::P384(key) => key.to_public_key_der(),
+            VerifyingKey::P521(key) => key.to_public_key_der(),
+            VerifyingKey::Ed25519(_) => return None,
+        };
+        Some(document.ok()?.into_vec())
     }
 
     pub fn suits(&self, algorithm: PublicAlgorithm) -> bool {

@@ -43,6 +43,10 @@ impl PublicAlgorithm {
         ("Ed25519", Self::EdDsa),
     ];
 
+    pub fn names() -> [&'static str; 11] {
+        Self::NAMES.map(|(name, _)| name)
+    }
+
     pub fn named(name: &str) -> Option<Self> {
         Self::NAMES.into_iter().find_map(|(own, algorithm)| (own == name).then_some(algorithm))
     }

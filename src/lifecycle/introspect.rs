@@ -47,7 +47,7 @@ async fn active_token(context: Context<'_>, caller: &Client) -> Result<OwnToken,
 
 fn describe(own_token: &OwnToken, issuer: &str) -> Value {
     let (members, token_type) = match &own_token.token {
-        Presented::Access(token) => (json!(token.claims), "Bearer"),
+        Presented::Access(token) => (json!(token.claims), own_token.confirmation.token_type()),
         Presented::Refresh(token) => {
             let members = json!({
                 "iss": issuer,

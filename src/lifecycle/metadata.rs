@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use crate::keys::PublicAlgorithm;
+use crate::{binding::Bindings, keys::PublicAlgorithm};
 
 /// What is configured for one realm, with each endpoint as its path.
 pub struct Offer<'a> {
@@ -24,11 +24,16 @@ pub fn origin(issuer: &str) -> Option<&str> {
 }
 
 pub fn document(issuer: &str, offer: &Offer) -> Vec<u8> {
-    document_with(issuer, offer, &[])
+    document_with(issuer, offer, &[], Bindings::default())
 }
 
 /// Builds the metadata. `other_methods` are the client authentication methods that use no secret.
-pub(crate) fn document_with(issuer: &str, offer: &Offer, other_methods: &[&str]) -> Vec<u8> {
+pub(crate) fn document_with(
+    issuer: &str,
+    offer: &Offer,
+    other_methods: &[&str],
+    bindings: Bindings,
+) -> Vec<u8> {
     let url = |path: &str| Value::from([origin(issuer).unwrap_or_default(), path].concat());
     let mut members = Map::new();
     members.insert("issuer".into(), issuer.into());
@@ -51,12 +56,13 @@ pub(crate) fn document_with(issuer: &str, offer: &Offer, other_methods: &[&str])
         if other_methods.contains(&"private_key_jwt") {
             members.insert(
                 format!("{name}_endpoint_auth_signing_alg_values_supported"),
-                PublicAlgorithm::NAMES.map(|(name, _)| name).into(),
+                PublicAlgorithm::names().into(),
             );
         }
         methods.extend((takes_public && offer.has_public_clients).then_some("none"));
         members.insert(format!("{name}_endpoint"), url(path));
         members.insert(format!("{name}_endpoint_auth_methods_supported"), methods.into());
     }
+    members.extend(bindings.metadata());
     Value::from(members).to_string().into()
 }

@@ -5,6 +5,8 @@ use std::{rc::Rc, time::Duration};
 use super::{Basic, Parameters, parameters};
 use crate::error::{Error, excerpt};
 
+const PROOF_HEADERS: [&str; 5] = ["dpop", ":method", ":scheme", ":authority", ":path"];
+
 /// An endpoint's `request` settings.
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
@@ -55,6 +57,10 @@ impl Headers {
         self.0.iter().map(|(name, value)| name.len() + value.len()).sum()
     }
 
+    fn only(&self, names: &[&str]) -> Self {
+        Self(self.0.iter().filter(|(name, _)| names.contains(&name.as_str())).cloned().collect())
+    }
+
     /// The value of a header that must not repeat. A comma counts as a repeat, because Envoy joins
     /// the repeats of some headers with commas.
     fn single(&self, name: &str) -> Result<Option<&[u8]>, Error> {
@@ -88,6 +94,8 @@ pub struct Head {
     /// The `content-length`.
     pub length: Option<usize>,
     pub(super) is_exact: bool,
+    /// The `DPoP` headers, with those that a proof is checked against. `None` without any.
+    pub(super) proof_headers: Option<Rc<Headers>>,
     /// The method is neither POST nor GET. Only an endpoint that enforces no policy accepts such a
     /// request.
     pub has_other_method: bool,
@@ -154,6 +162,7 @@ impl Head {
             length,
             format: if rules.is_exact { format? } else { format.unwrap_or_default() },
             basic: if rules.is_exact { basic? } else { basic.unwrap_or_default() },
+            proof_headers: headers.get("dpop").map(|_| Rc::new(headers.only(&PROOF_HEADERS))),
             is_exact: rules.is_exact,
             has_other_method: !matches!(method, b"POST" | b"GET"),
             has_authorization: headers.all("authorization").any(|value| !value.is_empty()),

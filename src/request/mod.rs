@@ -23,6 +23,8 @@ pub struct Request {
     pub basic: Option<Basic>,
     /// See [`Head::authority_and_path`].
     pub(crate) authority_and_path: Rc<[u8]>,
+    /// See [`Head::proof_headers`].
+    pub(crate) proof_headers: Option<Rc<Headers>>,
     /// Further candidates for the secret, in case the client escaped it only in part.
     partly_escaped: Vec<String>,
     /// What the URL gives as `resource` or `audience`.
@@ -77,6 +79,7 @@ impl Request {
             targets_in_url: targets_in_url.map(Cow::into_owned).collect(),
             basic: head.basic.clone(),
             authority_and_path: Rc::clone(&head.authority_and_path),
+            proof_headers: head.proof_headers.clone(),
             parameters,
         }
     }

@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::{OwnAccessToken, OwnToken, Presented, RefreshToken, TokenVerifier};
 use crate::{
     error::{Reason, TokenError},
-    keys::Sealed,
+    keys::{Confirmation, Sealed},
     scope::Scope,
     time::Timestamp,
     trust::{TrustedIssuer, VerifiedToken},
@@ -74,6 +74,13 @@ impl BearerToken {
                 token.claims.aud.names().iter().any(|name| audiences.contains(name))
             }),
             Self::Foreign(verified) => verified.token.is_for(audiences),
+        }
+    }
+
+    pub fn confirmation(&self) -> &Confirmation {
+        match self {
+            Self::Own(own_token) => &own_token.confirmation,
+            Self::Foreign(verified) => &verified.token.confirmation,
         }
     }
 

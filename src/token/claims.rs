@@ -4,10 +4,16 @@
 use std::borrow::Cow;
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
-use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde::{Deserialize, Deserializer, Serialize, de};
+use serde_json::{Map, Value, json};
 
-use crate::{Error, Platform, keys::Sealed, scope::Scope, store::FamilyId, time::Timestamp};
+use crate::{
+    Error, Platform,
+    keys::{Confirmation, Sealed},
+    scope::Scope,
+    store::FamilyId,
+    time::Timestamp,
+};
 
 /// Names that `token.claims` may not use: the filter's own claims, and names that have a meaning to
 /// verifiers or in an introspection response.
@@ -44,9 +50,13 @@ pub(crate) const FROM_ISSUER: &str = "issuer:";
 /// time, in seconds, at which it got the grant.
 pub(crate) const VIA_CLAIM: &str = "tw_via";
 
+/// In a bound token: that the filter has set its `cnf`, which `token.claims` could also do.
+pub(crate) const BOUND_CLAIM: &str = "tw_bound";
+
 /// More claims that the filter sets. They are not in [`RESERVED_CLAIMS`], because configurations
 /// that earlier releases accepted may have them in `token.claims`.
-pub(crate) const OWN_CLAIMS: [&str; 4] = [SINCE_CLAIM, USER_CLAIM, FROM_CLAIM, VIA_CLAIM];
+pub(crate) const OWN_CLAIMS: [&str; 5] =
+    [SINCE_CLAIM, USER_CLAIM, FROM_CLAIM, VIA_CLAIM, BOUND_CLAIM];
 
 /// The `aud` claim, which is a string or a list of strings.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -86,10 +96,47 @@ pub struct Claims<'a> {
     /// The policy that the token was issued under; absent for the ACL.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tw_policy: Option<Cow<'a, str>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "one_or_listed", skip_serializing_if = "Option::is_none")]
     pub tw_family: Option<FamilyId>,
     #[serde(flatten)]
     pub extras: Cow<'a, Map<String, Value>>,
+}
+
+impl Claims<'_> {
+    /// Binds the token. Its family is then written as a list of one or none. Earlier releases cannot
+    /// read that, and so refuse the token instead of taking it for a bearer token.
+    pub(crate) fn bind(&mut self, confirmation: &Confirmation) {
+        let family = Vec::from_iter(self.tw_family.take().map(String::from));
+        let claims = [
+            ("cnf", json!(confirmation)),
+            (BOUND_CLAIM, true.into()),
+            ("tw_family", family.into()),
+        ];
+        self.extras.to_mut().extend(claims.map(|(name, value)| (name.into(), value)));
+    }
+
+    pub(crate) fn unbind(&mut self) {
+        if self.extras.to_mut().remove(BOUND_CLAIM).is_some() {
+            self.extras.to_mut().remove("cnf");
+        }
+    }
+
+    pub(crate) fn confirmation(&self) -> Confirmation {
+        let claim = self.extras.get("cnf").filter(|_| self.extras.contains_key(BOUND_CLAIM));
+        claim.and_then(Confirmation::read).unwrap_or_default()
+    }
+}
+
+fn one_or_listed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<FamilyId>, D::Error> {
+    let value = match Value::deserialize(deserializer)? {
+        Value::Array(mut list) => list.pop().unwrap_or_default(),
+        one => one,
+    };
+    match value {
+        Value::Null => Ok(None),
+        Value::String(id) => id.try_into().map(Some).map_err(de::Error::custom),
+        _ => Err(de::Error::custom("not a family's id")),
+    }
 }
 
 /// One of the filter's own access tokens. An opaque token is this, sealed. A verified JWT is
@@ -169,6 +216,20 @@ impl StoredRefresh {
 }
 
 impl Sealed for StoredRefresh {
+    const PREFIX: &str = RefreshToken::PREFIX;
+}
+
+/// The refresh token of a bound access token, which is version 3. Earlier releases cannot read it,
+/// since its contents are nested. They would refresh it into a bearer token.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct BoundRefresh {
+    pub version: u8,
+    pub cnf: Confirmation,
+    pub token: RefreshToken,
+    pub origin: Origin,
+}
+
+impl Sealed for BoundRefresh {
     const PREFIX: &str = RefreshToken::PREFIX;
 }
 

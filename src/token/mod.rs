@@ -11,8 +11,8 @@ use std::rc::Rc;
 pub(crate) use bearer::BearerToken;
 pub use claims::{Audience, Claims, OwnAccessToken, RESERVED_CLAIMS, RefreshToken};
 pub(crate) use claims::{
-    FROM_CLAIM, FROM_ISSUER, FROM_USER_SERVICE, OWN_CLAIMS, Origin, SINCE_CLAIM, StoredRefresh,
-    USER_CLAIM, VIA_CLAIM, new_id,
+    BoundRefresh, FROM_CLAIM, FROM_ISSUER, FROM_USER_SERVICE, OWN_CLAIMS, Origin, SINCE_CLAIM,
+    StoredRefresh, USER_CLAIM, VIA_CLAIM, new_id,
 };
 pub(crate) use open::OwnToken;
 pub use open::Presented;

@@ -4,13 +4,13 @@
 use serde_json::Value;
 
 use super::{
-    Claims, FROM_CLAIM, FROM_ISSUER, FROM_USER_SERVICE, Origin, OwnAccessToken, RefreshToken,
-    SINCE_CLAIM, StoredRefresh, TokenVerifier, USER_CLAIM, VIA_CLAIM,
+    BoundRefresh, Claims, FROM_CLAIM, FROM_ISSUER, FROM_USER_SERVICE, Origin, OwnAccessToken,
+    RefreshToken, SINCE_CLAIM, StoredRefresh, TokenVerifier, USER_CLAIM, VIA_CLAIM,
 };
 use crate::{
     cache::size_of_texts,
     error::Reason,
-    keys::{self, Sealed},
+    keys::{self, Confirmation, Sealed},
     principal::{Client, Realm},
     store::FamilyId,
     time::Timestamp,
@@ -26,8 +26,10 @@ pub enum Presented {
 /// An opened token, with its family's origin if the token records that.
 pub(crate) struct OwnToken {
     pub token: Presented,
-    /// Only a refresh token of version 2 has an origin.
+    /// Only a refresh token of version 2 or later has an origin.
     pub origin: Option<Origin>,
+    /// For a refresh token, this is what the access token that came with it is bound to.
+    pub confirmation: Confirmation,
 }
 
 /// What access tokens and refresh tokens both say about their grant.
@@ -50,15 +52,29 @@ impl TokenVerifier<'_> {
     pub fn open(self, text: &str) -> Result<OwnToken, Reason> {
         // A damaged sealed token cannot be told from one that another key has sealed.
         let access = if text.starts_with(RefreshToken::PREFIX) {
-            let StoredRefresh { token, origin, .. } =
-                keys::unseal(text, self.keys, self.issuer).ok_or(Reason::UnknownKey)?;
-            return Ok(OwnToken { token: Presented::Refresh(token), origin });
+            return self.unseal_refresh(text).ok_or(Reason::UnknownKey);
         } else if text.starts_with(OwnAccessToken::PREFIX) {
             keys::unseal(text, self.keys, self.issuer).ok_or(Reason::UnknownKey)?
         } else {
             self.open_jwt(text)?
         };
-        Ok(OwnToken { token: Presented::Access(access), origin: None })
+        Ok(OwnToken {
+            confirmation: access.claims.confirmation(),
+            token: Presented::Access(access),
+            origin: None,
+        })
+    }
+
+    fn unseal_refresh(self, text: &str) -> Option<OwnToken> {
+        let (token, origin, confirmation) = match keys::unseal(text, self.keys, self.issuer) {
+            Some(StoredRefresh { token, origin, .. }) => (token, origin, Confirmation::default()),
+            None => {
+                let BoundRefresh { token, origin, cnf, .. } =
+                    keys::unseal(text, self.keys, self.issuer)?;
+                (token, Some(origin), cnf)
+            }
+        };
+        Some(OwnToken { token: Presented::Refresh(token), origin, confirmation })
     }
 
     pub fn open_refresh(self, text: &str) -> Result<OwnToken, Reason> {
@@ -105,7 +121,7 @@ impl OwnToken {
         let extras = if extras.is_empty() { 0 } else { 512 };
         let names = [&claims.sub, &claims.client_id].into_iter().chain(&claims.scope);
         let audiences = claims.aud.names().iter().map(String::as_str);
-        288 + extras
+        312 + extras
             + size_of_texts(names.chain(&claims.tw_policy).map(|it| &**it).chain(audiences))
     }
 

@@ -3,7 +3,9 @@
 use serde_json::Value;
 
 use super::{AcceptedJwts, Claims};
-use crate::{cache::size_of_texts, error::Reason, scope::Scope, time::Timestamp};
+use crate::{
+    cache::size_of_texts, error::Reason, keys::Confirmation, scope::Scope, time::Timestamp,
+};
 
 /// How one issuer's claims are read.
 pub(crate) struct ClaimRules {
@@ -43,6 +45,7 @@ pub(crate) struct AccessToken {
     pub actor: Option<String>,
     /// The `sub` of the `may_act` claim, if the token has that claim (RFC 8693 §4.4).
     pub may_act: Option<Value>,
+    pub confirmation: Confirmation,
     /// The text of each of [`ClaimRules::forwarded`].
     forwarded: Vec<Option<String>>,
     /// Whether the claims came from an introspection answer rather than from a JWT.
@@ -79,6 +82,7 @@ impl ClaimRules {
             actor: actor.map(|name| self.prefixed(name)),
             may_act: claims.0.get("may_act").map(|it| it.get("sub").cloned().unwrap_or_default()),
             forwarded: self.forwarded.iter().map(|name| claims.to_text(name)).collect(),
+            confirmation: claims.get("cnf").and_then(Confirmation::read).unwrap_or_default(),
             is_introspected,
         })
     }
@@ -144,8 +148,16 @@ impl AccessToken {
 
     /// About how many bytes the token takes in the cache.
     pub fn size(&self) -> usize {
-        let names = [&self.subject, &self.client, &self.actor].into_iter().chain(&self.forwarded);
+        let names = [
+            &self.subject,
+            &self.client,
+            &self.actor,
+            &self.confirmation.key,
+            &self.confirmation.certificate,
+        ]
+        .into_iter()
+        .chain(&self.forwarded);
         let texts = names.flatten().chain(self.audiences.iter().flatten()).map(String::as_str);
-        192 + size_of_texts(texts.chain([self.scope.as_str()]))
+        216 + size_of_texts(texts.chain([self.scope.as_str()]))
     }
 }

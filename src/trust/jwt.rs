@@ -81,6 +81,11 @@ impl<'a> Jwt<'a> {
         Reason::BadSignature.unless(self.candidates(keys).any(verifies))
     }
 
+    /// The `jwk` header. Only a DPoP proof may be verified with it.
+    pub fn embedded_key(&self) -> Option<&Value> {
+        self.header.get("jwk")
+    }
+
     pub fn names_its_key(&self) -> bool {
         self.header.get("kid").is_some()
     }

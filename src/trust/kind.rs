@@ -6,6 +6,7 @@
 use serde_json::Value;
 
 use super::{ASSERTION_TYPE, Claims, Jwt};
+use crate::keys::Confirmation;
 
 /// Which of a trusted issuer's JWTs are accepted: the setting `jwt_type`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -121,12 +122,22 @@ fn stated_kind_of(jwt: &Jwt) -> Option<Kind> {
 }
 
 /// The kind that the claims explicitly state, if any. Where labels disagree, the strictest wins. A
-/// token that is bound to a key (`cnf`) is not a bearer token, whatever its labels say.
+/// token that is bound in a way that the filter cannot check is refused, whatever its labels say.
 fn stated_kind(claims: &Claims) -> Option<Kind> {
-    let labelled = LABELS.iter().filter_map(|name| kind_called(claims.text(name)?));
+    let confirmation = claims.get("cnf").map(Confirmation::read);
+    let has_key = confirmation.iter().flatten().any(|it| it.key.is_some());
+    // `DPoP` is the type of an access token that names its key.
+    let kind = |label: &str| {
+        if has_key && label.eq_ignore_ascii_case("dpop") {
+            Some(Kind::Access)
+        } else {
+            kind_called(label)
+        }
+    };
+    let labelled = LABELS.iter().filter_map(|name| kind(claims.text(name)?));
     // Pocket ID uses `type`. That name is too common to prove that a token is an access token.
     let plain = claims.text("type").and_then(kind_called).filter(|kind| *kind != Kind::Access);
-    labelled.chain(plain).chain(claims.has("cnf").then_some(Kind::Other)).max()
+    labelled.chain(plain).chain((confirmation == Some(None)).then_some(Kind::Other)).max()
 }
 
 fn kind_called(label: &str) -> Option<Kind> {

@@ -27,6 +27,7 @@ use crate::{
     cache::Cache,
     digest::digest_of,
     error::{Reason, TokenError},
+    keys::Confirmation,
     time::Timestamp,
 };
 
@@ -70,7 +71,9 @@ impl TrustedIssuer {
             let server = self.introspection.as_ref().ok_or(Reason::WrongAudience)?;
             Ok(server.lookup(token, now, max_age, cache, platform).await??)
         };
-        let token = match Jwt::read(token) {
+        let jwt = Jwt::read(token);
+        let stated = jwt.as_ref().and_then(|it| Confirmation::read(it.claims.get("cnf")?));
+        let token = match jwt {
             Some(jwt) if jwt.has_type(ASSERTION_TYPE) || self.rules.accepted.rules_out(&jwt) => {
                 return Err(Reason::WrongType.into());
             }
@@ -79,15 +82,17 @@ impl TrustedIssuer {
                 match self.rules.read(&jwt.claims, now, false)? {
                     // Keycloak's lightweight tokens leave their audience to introspection.
                     read if read.audiences.is_none() && kind::declares_access(&jwt) => {
-                        Some(introspect().await?)
-                            .filter(|answer| answer.audiences.is_some())
-                            .ok_or(Reason::WrongAudience)?
+                        let answer = introspect().await?;
+                        Reason::WrongAudience.unless(answer.audiences.is_some())?;
+                        answer
                     }
                     read => Rc::new(read),
                 }
             }
             _ => introspect().await?,
         };
+        // An introspection's answer takes a JWT's place, and must not lose its binding.
+        Reason::WrongBinding.unless(stated.is_none_or(|it| it == token.confirmation))?;
         Reason::Expired.unless(now < token.expires_at)?;
         Ok(VerifiedToken { issuer: Rc::clone(self), token })
     }

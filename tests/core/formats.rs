@@ -3,8 +3,10 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
+use tokenwright::error::Reason;
 
 use crate::{
+    dpop,
     support::{Answer, Filter, load},
     world::World,
 };
@@ -92,5 +94,36 @@ fn revoked_names_and_lists_of_logins_of_version_1_still_count() {
         assert_eq!(filter.login("").0, 200);
         let is_limited = case["configuration"]["token"]["max_logins"] == 1;
         assert_eq!(filter.call(current) == "allowed", !is_limited);
+    }
+}
+
+#[test]
+fn bound_tokens_and_used_proofs_open_whole() {
+    let cases: Vec<Value> =
+        serde_json::from_str(include_str!("../fixtures/bound-tokens.json")).unwrap();
+    assert_eq!(cases.len(), 2);
+    for case in cases {
+        let (filter, current) = (restored(&case), Answer(200, case["current"].clone()));
+        let token = current.text("access_token");
+        assert_eq!(
+            filter.post("/introspect", "api", &format!("token={token}")).1,
+            case["introspection"]
+        );
+        assert_eq!(
+            (filter.call(token), &*dpop::call_with_key(&filter, token, 1)),
+            ("invalid_token", "allowed")
+        );
+        let used = [
+            dpop::HOST,
+            ("authorization", &format!("DPoP {token}")),
+            ("dpop", case["used_proof"].as_str().unwrap()),
+        ];
+        assert_eq!(filter.verdict("GET", "/api", &used).0.reason(), Some(Reason::Replayed));
+        let form =
+            format!("grant_type=refresh_token&refresh_token={}", current.text("refresh_token"));
+        assert_eq!(
+            [2, 1].map(|seed| dpop::request(&filter, "spa", Some(seed), &form).0),
+            [400, 200]
+        );
     }
 }

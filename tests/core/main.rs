@@ -2,9 +2,11 @@
 #![allow(clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
 mod audit;
+mod bound_tokens;
 mod client_cases;
 mod configuration;
 mod coverage;
+mod dpop;
 mod ending;
 mod exchange;
 mod families;

@@ -166,14 +166,24 @@ impl Filter {
         target: &str,
         headers: &[(&str, &str)],
     ) -> (&'static str, Value) {
-        let endpoint = self.endpoint(target);
-        let headers = header_map(&[headers, &[(":method", method), (":path", target)]].concat());
-        let own = endpoint.guard.as_ref().unwrap();
-        let verdict =
-            at_once(guard::check(&self.config, endpoint, own, &headers, true, &self.world));
+        let ((verdict, headers), endpoint) =
+            (self.verdict(method, target, headers), self.endpoint(target));
         let edits =
             verdict.edits(endpoint, &headers).map(|(name, it)| (name, it.unwrap_or_default()));
         (verdict.outcome(), edits.collect())
+    }
+
+    /// A guard's verdict, and all the headers that it saw.
+    pub fn verdict(
+        &self,
+        method: &str,
+        target: &str,
+        headers: &[(&str, &str)],
+    ) -> (guard::Verdict, Headers) {
+        let endpoint = self.endpoint(target);
+        let headers = header_map(&[headers, &[(":method", method), (":path", target)]].concat());
+        let own = endpoint.guard.as_ref().unwrap();
+        (at_once(guard::check(&self.config, endpoint, own, &headers, true, &self.world)), headers)
     }
 
     /// The outcome of a GET at /api.

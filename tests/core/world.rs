@@ -57,7 +57,7 @@ pub enum Fault {
 
 impl World {
     pub fn advance(&self, millis: u64) {
-        self.elapsed.set(self.elapsed.get() + millis);
+        self.elapsed.set(self.elapsed.get().wrapping_add(millis));
     }
 
     pub fn catch_up(&self) {
@@ -99,7 +99,7 @@ impl World {
 impl Platform for World {
     fn now(&self) -> Timestamp {
         self.advance(self.drift.get());
-        Timestamp(START + self.elapsed.get())
+        Timestamp(START.wrapping_add(self.elapsed.get()))
     }
 
     fn fill_random(&self, bytes: &mut [u8]) -> Result<(), Error> {

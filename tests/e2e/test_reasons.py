@@ -22,6 +22,7 @@ from harness import (
 )  # fmt: skip
 from harness.audit import LOGGED, mark, record_of
 from harness.configs import HMAC_KEY, ISSUER
+from harness.dpop import for_call
 
 SERVER = {"cluster": "sso", "url": "http://sso/", "client_id": "a", "client_secret": SECRET}
 CLIENT, USER = {"secret": SECRET, "roles": ["read"]}, {"password": SECRET}
@@ -104,6 +105,7 @@ def at_guard(envoy):
         ("unknown_client", own(client_id="gone", sub="gone")),
         ("unknown_user", own(sub="gone")),
         ("inactive", "opaque"),
+        ("no_proof", foreign(cnf={"jkt": "x"})),
     ]
     return [
         (it, lambda h, token=token: envoy.call("/api", token, headers=h)) for it, token in tokens
@@ -182,6 +184,11 @@ def told_to_the_caller(envoy):
         ("unmatched", lambda h: envoy.send("GET", "/elsewhere", h)),
         ("not_allowed", lambda h: envoy.post("/token", {"grant_type": "other"}, headers=h)),
         ("rate_limited", guessed),
+        (
+            "wrong_url",
+            lambda h: envoy.send("GET", "/api", h | for_call(own(), "https://other/api")),
+        ),
+        ("wrong_binding", lambda h: envoy.send("GET", "/api", h | for_call(own()))),
     ]
 
 

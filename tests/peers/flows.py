@@ -4,13 +4,11 @@ import base64
 import hashlib
 import html
 import re
-import secrets
-import time
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 import jwt
 
-from harness import SECRET, jwks, private_key, send
+from harness import SECRET, send
 from servers import post
 
 CALLBACK = "https://app.example.com/callback"
@@ -24,12 +22,6 @@ VERIFIER = "a-code-verifier-" * 4
 
 def unverified(token):
     return jwt.decode(token, options={"verify_signature": False})
-
-
-def dpop_proof(url):
-    claims = {"jti": secrets.token_hex(), "htm": "POST", "htu": url, "iat": int(time.time())}
-    header = {"typ": "dpop+jwt", "jwk": jwks("ES256")["keys"][0]}
-    return {"dpop": jwt.encode(claims, private_key("ES256"), "ES256", header)}
 
 
 class Browser:

@@ -7,9 +7,10 @@ only its kind can keep it out.
 import jwt
 import pytest
 
-from flows import ACCESS_TOKEN, CALLBACK, EXCHANGE, JWT_BEARER, UMA, Browser, Client, dpop_proof
+from flows import ACCESS_TOKEN, CALLBACK, EXCHANGE, JWT_BEARER, UMA, Browser, Client
 from harness import NEWEST, SECRET, Envoy, Host, basic, eventually, issuing, private_key, send
 from harness.configs import ISSUER
+from harness.dpop import for_login
 from realms import audience_mapper, client, client_of, create_realm
 from servers import KEYCLOAK_URL, NodeServer, post
 
@@ -95,7 +96,7 @@ def keycloak_tokens(keycloak, logouts):
     tokens = {
         "access": login["access_token"],
         "permission": uma.json["access_token"],
-        "bound": app.password(headers=dpop_proof(app.token_url)).json["access_token"],
+        "bound": app.password(headers=for_login(app.token_url)).json["access_token"],
         "ID with a nonce": login["id_token"],
         "ID": app.password(scope="openid").json["id_token"],
         "refresh": login["refresh_token"],
@@ -178,7 +179,7 @@ def provider_tokens(provider, logouts):
     tokens = {
         "access": access("urn:RS256"),
         "access by Ed25519": access("urn:Ed25519"),
-        "bound": access("urn:RS256", dpop_proof(app.token_url)),
+        "bound": access("urn:RS256", for_login(app.token_url)),
         "ID with a nonce": login["id_token"],
         "ID beside a code": app.authorize(response_type="code id_token", nonce="n")["id_token"],
         "ID": app.code_flow().json["id_token"],

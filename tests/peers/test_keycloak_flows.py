@@ -6,8 +6,9 @@ import time
 
 import pytest
 
-from flows import DEVICE, JWT_BEARER, UMA, dpop_proof, unverified
+from flows import DEVICE, JWT_BEARER, UMA, unverified
 from harness import NEWEST, SECRET, Envoy, Host, basic, jwks, signed
+from harness.dpop import for_login
 from realms import client, client_of, create_realm
 from servers import KEYCLOAK_URL, post
 
@@ -65,7 +66,7 @@ def uma(app, response_mode=None):
 
 
 def bound(app):
-    return app.password(headers=dpop_proof(app.token_url))
+    return app.password(headers=for_login(app.token_url))
 
 
 def device_pending(app):
@@ -89,7 +90,7 @@ FLOWS = {
     "UMA decision": (200, lambda app: uma(app, "decision")),
     "UMA permissions": (200, lambda app: uma(app, "permissions")),
     "DPoP": (200, bound),
-    "DPoP refresh": (200, lambda app: app.refresh(bound(app).json, dpop_proof(app.token_url))),
+    "DPoP refresh": (200, lambda app: app.refresh(bound(app).json, for_login(app.token_url))),
 }
 
 

@@ -19,6 +19,7 @@ from harness import (
     wasm_filter,
 )
 from harness.documented import configurations_in, environment_for
+from harness.dpop import for_login
 from harness.endings import with_endings
 
 ETCD = {"type": "etcd", "cluster": "etcd"}
@@ -105,6 +106,29 @@ def test_revoke_all_ends_the_tokens_of_a_released_module(release, etcd, store):
         assert envoy.is_active(of_client)
         assert envoy.post("/revoke-all", {"client": "app"}, "admin").status == 200
         assert not envoy.is_active(of_client)
+
+
+@pytest.mark.parametrize("token_format", ["jwt", "opaque"])
+def test_a_released_module_takes_no_bound_token_for_a_bearer_token(release, etcd, token_format):
+    config, clusters = (
+        service(store=ETCD, token={"refresh": {}, "format": token_format}),
+        {"etcd": etcd.port},
+    )
+    has_guards = (release / "docs/guards.md").exists()
+    config["endpoints"] += [{"path": "/api", "mode": "guard"}] * has_guards
+    binding = config | {"token": config["token"] | {"binding": "offered"}}
+    with (
+        released(release, config, clusters=clusters) as old,
+        Envoy(binding, clusters=clusters) as new,
+    ):
+        for headers, works in [(dict, True), (for_login, False)]:
+            of_user, of_client = (
+                new.token(user=it, headers=headers()).json for it in ("ada", None)
+            )
+            for token in (of_user["access_token"], of_client["access_token"]):
+                assert new.is_active(token) and old.is_active(token) == works
+                assert not has_guards or (old.call("/api", token).status == 200) == works
+            assert (old.refresh(of_user["refresh_token"]).status == 200) == works
 
 
 def test_counts_of_wrong_guesses_outlive_a_swap_of_the_module():

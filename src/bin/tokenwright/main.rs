@@ -12,6 +12,7 @@ mod report;
 mod secrets;
 mod settings;
 mod simulation;
+mod stand_in_key;
 mod trial;
 mod ui;
 mod verify;

@@ -5,7 +5,7 @@ use std::{fmt::Debug, time::Duration};
 
 use serde_json::{Value, json};
 use tokenwright::{
-    endpoint::{Endpoint, Mode, Rule, Settings},
+    endpoint::{Binding, Endpoint, Mode, Rule, Settings},
     issue::{Format, TokenSettings},
     response::{Field, Shape},
     time::Lifetime,
@@ -73,6 +73,9 @@ pub fn token_rows(token: &TokenSettings) -> Vec<Row> {
         token.resources.as_ref().map(|resources| row("/token/resources", json!(resources))),
     );
     rows.extend(token.reuse.map(|millis| row("/token/reuse", lifetime(Lifetime::Millis(millis)))));
+    rows.extend(
+        (token.binding != Binding::None).then(|| row("/token/binding", word(token.binding))),
+    );
     rows.extend(token.max_logins.map(|max| row("/token/max_logins", max)));
     if let Some(refresh) = token.refresh {
         rows.extend([

@@ -9,12 +9,14 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 use tokenwright::{
     Config, Error, Platform,
     endpoint::Endpoint,
     platform::{BoxFuture, Call, CallReply},
+    principal::digest,
     request::{Head, Headers, Request},
     response::Reply,
     scope::Scope,
@@ -22,7 +24,7 @@ use tokenwright::{
     time::Timestamp,
 };
 
-use crate::settings::pointer_step;
+use crate::{settings::pointer_step, stand_in_key};
 
 /// The placeholder for every key, secret and password.
 pub const SECRET: &str = "a stand-in that is long enough for HS256";
@@ -77,7 +79,14 @@ pub fn stand_in(mut document: Value, keeps_addresses: bool) -> Config {
     // A simulation shows what an endpoint decides, which a dry run does not change.
     let endpoints =
         document.get_mut("endpoints").and_then(Value::as_array_mut).into_iter().flatten();
-    endpoints.filter_map(Value::as_object_mut).for_each(|it| _ = it.remove("dry_run"));
+    for endpoint in endpoints.filter_map(Value::as_object_mut) {
+        endpoint.remove("dry_run");
+        // The simulated proofs name a URL of their own.
+        endpoint
+            .get_mut("request")
+            .and_then(Value::as_object_mut)
+            .map(|it| it.remove("public_url"));
+    }
     if let Some(service) = document.get_mut("user_service").and_then(Value::as_object_mut) {
         service.retain(|key, _| key != "roles" && key != "headers");
     }
@@ -88,18 +97,30 @@ pub fn stand_in(mut document: Value, keeps_addresses: bool) -> Config {
 pub fn request(
     endpoint: &Endpoint,
     parameters: &[(&str, Option<&str>)],
+    has_proof: bool,
 ) -> Result<(Head, Request), Error> {
     let pair = |(name, value): &(&str, Option<&str>)| {
         Some(format!("{name}={}", utf8_percent_encode((*value)?, NON_ALPHANUMERIC)))
     };
     let form = parameters.iter().filter_map(pair).collect::<Vec<_>>().join("&");
-    let headers = [(":method", "POST"), ("content-type", "application/x-www-form-urlencoded")];
-    let head = Head::read(
-        &Headers(headers.map(|(name, value)| (name.into(), value.into())).into()),
-        true,
-        &endpoint.rules,
-    )?;
+    let mut headers = headers("POST", has_proof.then_some(None));
+    headers.0.push(("content-type".into(), "application/x-www-form-urlencoded".into()));
+    let head = Head::read(&headers, true, &endpoint.rules)?;
     Request::read(&head, form.as_bytes()).map(|request| (head, request))
+}
+
+/// A request's first headers. With `proof` they have a DPoP proof, for the token in it if any.
+pub fn headers(method: &str, proof: Option<Option<&str>>) -> Headers {
+    let proof = proof.map(|token| {
+        let hash = token.map(|it| BASE64_URL_SAFE_NO_PAD.encode(digest(it.as_bytes())));
+        let now = Local::new(None).now();
+        let claims = json!({"jti": format!("{hash:?}"), "htm": method, "htu": "https://localhost/", "iat": now.seconds(), "ath": hash});
+        stand_in_key::sign(json!({"typ": "dpop+jwt", "jwk": stand_in_key::public_jwk()}), &claims)
+    });
+    let all = [(":method", method), (":authority", "localhost"), (":path", "/")]
+        .into_iter()
+        .chain(proof.as_deref().map(|it| ("dpop", it)));
+    Headers(all.map(|(name, value)| (name.into(), value.into())).collect())
 }
 
 pub fn issue(context: Context) -> Result<Reply, Error> {
@@ -128,6 +149,10 @@ impl Platform for Local {
 
     fn peer(&self) -> Option<IpAddr> {
         self.peer
+    }
+
+    fn peer_certificate_digest(&self) -> Option<String> {
+        Some("00".repeat(32))
     }
 
     fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>) {

@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result, anyhow};
 use serde_json::{Value, json};
 use tokenwright::{
     Config, Error, Platform,
-    endpoint::{Endpoint, Mode, grant},
+    endpoint::{Binding, Endpoint, Mode, grant},
     platform::AuthMethod,
     request::{Head, Headers},
     response::{Field, Reply},
@@ -21,7 +21,8 @@ use crate::simulation::{self, Local, SECRET};
 const TYPICAL_RESPONSE: &str =
     r#"{"access_token":"<access token>","token_type":"Bearer","expires_in":3600}"#;
 
-/// A simulated request, in which the client and the user are assumed to authenticate correctly.
+/// A simulated request, in which the client and the user are assumed to authenticate correctly,
+/// and to have any key or certificate that the token must be bound to.
 #[derive(Clone, Copy, Default)]
 pub struct Trial<'a> {
     pub client: &'a str,
@@ -86,7 +87,8 @@ impl Trial<'_> {
                 self.exchanged.and(Some("urn:ietf:params:oauth:token-type:jwt")),
             ),
         ];
-        let (head, request) = simulation::request(endpoint, &parameters)
+        let has_proof = endpoint.settings(client).token.binding == Binding::Dpop;
+        let (head, request) = simulation::request(endpoint, &parameters, has_proof)
             .map_err(|error| anyhow!(error.description))?;
         let context = Context { config, endpoint, request: &request, platform };
         let rewrite = match &endpoint.mode {

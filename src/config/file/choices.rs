@@ -8,7 +8,9 @@ use crate::{
         Report,
         read::{self, At, Read, choice},
     },
-    endpoint::{Format, ForwardToken, OnExcessScope, Part, RequestFormat, Unmatched, UpstreamUnit},
+    endpoint::{
+        Binding, Format, ForwardToken, OnExcessScope, Part, RequestFormat, Unmatched, UpstreamUnit,
+    },
     keys::{Algorithm, JwtType},
     response::Unit,
     scope::{OnMismatch, WhenNotRequested},
@@ -25,6 +27,7 @@ choice!(AcceptedJwts { "access" => Access, "at+jwt" => Typed, "id" => AccessAndI
 choice!(Untyped { "accept" => Accept, "refuse" => Refuse, });
 choice!(Unmatched { "pass" => Pass, "refuse" => Refuse, "refuse_other_hosts" => RefuseOtherHosts, });
 choice!(Part { "all" => All, "guards" => Guards, "rest" => Rest, });
+choice!(Binding { "none" => None, "dpop" => Dpop, "certificate" => Certificate, "offered" => Offered, });
 choice!(Format { "jwt" => Jwt, "opaque" => Opaque, });
 choice!(JwtType { "at+jwt" => AtJwt, "JWT" => Jwt, });
 choice!(KeyEncoding { "base64" => Base64, });

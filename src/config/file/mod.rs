@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     endpoint::Format,
-    endpoint::{OnExcessScope, Part, RequestFormat, Unmatched, UpstreamUnit},
+    endpoint::{Binding, OnExcessScope, Part, RequestFormat, Unmatched, UpstreamUnit},
     keys::{Algorithm, JwtType},
     response::Unit,
     scope::{OnMismatch, WhenNotRequested},
@@ -129,6 +129,8 @@ section! {
         cache: DurationIn<0, { 60 * MINUTE_MS }>,
         /// guard: the trusted_issuers whose tokens it takes too.
         issuers: OneOrMany<String>,
+        /// guard: refuse every token that is not bound to a key or a certificate. Default: false.
+        require_binding: bool,
         /// guard, rewrite: refuse nothing, and only record what would have been refused. Default: false.
         dry_run: bool,
         /// resource_metadata: the URL of the API that it describes.
@@ -143,6 +145,8 @@ section! {
     Request {
         /// Also accept GET, and parameters in the URL; at a guard, access_token there. Default: false.
         allow_query: bool,
+        /// For DPoP: the start of the URL that clients use, which the request's path follows. Default: the request's host.
+        public_url: OneOrMany<String>,
         /// The largest body, in bytes. Default: 65536.
         max_body: BodySize,
         /// How long the body may take to arrive. Default: 10s.
@@ -224,7 +228,7 @@ section! {
     Response {
         /// The access token. It cannot be left out.
         access_token: Field,
-        /// The token type, which is Bearer.
+        /// The token type, which is Bearer or DPoP.
         token_type: Field,
         /// The lifetime.
         expires_in: ExpiresIn,
@@ -316,6 +320,8 @@ section! {
         reuse: Reuse,
         /// How many logins one user may have at one client. A further one ends the oldest. Default: unlimited.
         max_logins: Limit<100>,
+        /// What a token works only with: a DPoP key, the client certificate, or a DPoP key if the client offers one. Default: none.
+        binding: Binding,
     }
 }
 

@@ -57,6 +57,8 @@ impl<'a> Resolver<'a> {
             grants: offered.into_iter().flatten().filter(is_usable).collect(),
             has_public_clients: realm.clients.all().any(|client| client.is_public()),
         };
+        let bindings =
+            first(ModeName::Issue).map(|it| self.bindings_at(it, layers)).unwrap_or_default();
         if offer.token.is_none() {
             self.report.warn(
                 at,
@@ -75,6 +77,6 @@ impl<'a> Resolver<'a> {
         let methods = Vec::from_iter(
             methods.into_iter().filter_map(|(name, is_used)| is_used.then_some(name)),
         );
-        Reply::public(metadata::document_with(issuer, &offer, &methods))
+        Reply::public(metadata::document_with(issuer, &offer, &methods, bindings))
     }
 }

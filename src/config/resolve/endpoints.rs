@@ -231,6 +231,7 @@ impl<'a> Resolver<'a> {
             by_layer,
             guard,
             reserved_headers: Vec::new(),
+            public_urls: self.public_urls(written, realm, at),
         })
     }
 
@@ -319,7 +320,7 @@ impl<'a> Resolver<'a> {
             Guard, Introspect, Issue, Metadata, ResourceMetadata, Revoke, RevokeAll, Rewrite,
         };
         let request = written.request.as_ref();
-        let keys: [(&str, bool, &[ModeName]); 18] = [
+        let keys: [(&str, bool, &[ModeName]); 20] = [
             (
                 "policy",
                 written.policy.is_some(),
@@ -352,6 +353,12 @@ impl<'a> Resolver<'a> {
             ("cache", written.cache.is_some(), &[Guard]),
             ("issuers", written.issuers.is_some(), &[Guard]),
             ("dry_run", written.dry_run == Some(true), &[Guard, Rewrite]),
+            ("require_binding", written.require_binding.is_some(), &[Guard]),
+            (
+                "request.public_url",
+                request.is_some_and(|it| it.public_url.is_some()),
+                &[Issue, Guard],
+            ),
             ("resource", written.resource.is_some(), &[ResourceMetadata]),
             ("authorization_servers", written.authorization_servers.is_some(), &[ResourceMetadata]),
         ];

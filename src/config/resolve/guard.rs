@@ -52,6 +52,7 @@ impl Resolver<'_> {
         }
         let guard = Guard {
             is_open: false,
+            requires_binding: written.require_binding == Some(true),
             is_dry_run: written.dry_run == Some(true),
             require: written.require.as_ref().map(|rules| self.rules(rules, &at.key("require"))),
             forward: forward.and_then(|it| it.token).unwrap_or_default(),

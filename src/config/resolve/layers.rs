@@ -141,6 +141,7 @@ impl<'a> Resolver<'a> {
                 .map(|it| whole_millis(it.0))
                 .filter(|millis| *millis > 0),
             max_logins: tokens().find_map(|token| token.max_logins).and_then(|it| it.0),
+            binding: tokens().find_map(|token| token.binding).unwrap_or_default(),
             typ: tokens().find_map(|token| token.typ).unwrap_or_default(),
             resources: tokens()
                 .find_map(|token| token.resources.as_ref())

@@ -3,6 +3,7 @@
 //!
 //! The resolver continues after an error, so that one run reports all errors.
 
+mod binding;
 mod coverage;
 mod documents;
 mod endpoints;

@@ -78,6 +78,14 @@ impl Resolver<'_> {
         // RFC 9728 §3.2: members with no values are omitted.
         if let Some(members) = document.as_object_mut() {
             members.retain(|_, value| value.as_array().is_none_or(|list| !list.is_empty()));
+            let mut bindings = self.bindings();
+            let is_required =
+                !own.is_empty() && own.iter().all(|(_, guard)| guard.requires_binding);
+            bindings.dpop |= is_required;
+            members.extend(bindings.metadata());
+            if is_required && !bindings.certificate {
+                members.insert("dpop_bound_access_tokens_required".into(), true.into());
+            }
         }
         Reply::public(document.to_string().into())
     }

@@ -3,9 +3,8 @@
 use anyhow::{Result, anyhow};
 use tokenwright::{
     Config,
-    endpoint::{Endpoint, Guard, Mode, Service},
+    endpoint::{Binding, Endpoint, Guard, Mode, Service},
     guard,
-    request::Headers,
     scope::Scope,
 };
 
@@ -66,8 +65,11 @@ pub fn explain(
             source.path, login.status, login.body
         ));
     };
-    let sent = [(":method", method), ("authorization", format!("Bearer {token}"))];
-    let headers = Headers(sent.map(|(name, value)| (name.into(), value.into())).into());
+    let is_dpop =
+        source.settings(source.realm.clients.get(&asked.client)).token.binding == Binding::Dpop;
+    let mut headers = simulation::headers(&method, is_dpop.then_some(Some(&token)));
+    let scheme = if is_dpop { "DPoP" } else { "Bearer" };
+    headers.0.push(("authorization".into(), format!("{scheme} {token}").into()));
     let verdict =
         simulation::at_once(guard::check(config, endpoint, guard, &headers, true, &platform))
             .map_err(|error| anyhow!(error.description))?;

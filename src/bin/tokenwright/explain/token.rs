@@ -8,7 +8,6 @@ use std::{env, ffi::OsString, path::Path};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
-use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
 use tokenwright::{
     Config,
@@ -23,9 +22,8 @@ use super::Explain;
 use crate::{
     check, input,
     simulation::{self, Local, SECRET},
+    stand_in_key,
 };
-
-const STAND_IN_SEED: [u8; 32] = [7; 32];
 
 /// A token, with the configuration that it is checked against.
 struct Case {
@@ -109,27 +107,18 @@ fn verdict(result: Result<bool, Reason>, endpoint: &Endpoint) -> String {
 impl Case {
     /// The JWT with a stand-in's signature, and the configuration with that key for its issuer.
     fn resigned(mut document: Value, (header, claims): &Jwt, is_own: bool) -> Self {
-        let key = SigningKey::from_bytes(&STAND_IN_SEED);
-        let [d, x] = [key.to_bytes(), key.verifying_key().to_bytes()]
-            .map(|it| BASE64_URL_SAFE_NO_PAD.encode(it));
         let issuers = document.get_mut("trusted_issuers").and_then(Value::as_object_mut);
         for jwks in issuers.into_iter().flatten().filter_map(|(_, it)| it.get_mut("jwks")) {
-            *jwks = json!({"keys": [{"kty": "OKP", "crv": "Ed25519", "x": x}]});
+            *jwks = json!({"keys": [stand_in_key::public_jwk()]});
         }
         if let Some(members) = document.as_object_mut().filter(|_| is_own) {
-            let private = json!({"kty": "OKP", "crv": "Ed25519", "x": x, "d": d}).to_string();
+            let key = stand_in_key::private_jwk().to_string();
             members.insert(
                 "keys".into(),
-                json!([{"id": "stand-in", "algorithm": "EdDSA", "key": private}]),
+                json!([{"id": stand_in_key::ID, "algorithm": "EdDSA", "key": key}]),
             );
         }
-        let mut header = header.as_object().cloned().unwrap_or_default();
-        header.extend([("alg".into(), json!("EdDSA")), ("kid".into(), json!("stand-in"))]);
-        let text = [&header.into(), claims]
-            .map(|it: &Value| BASE64_URL_SAFE_NO_PAD.encode(it.to_string()))
-            .join(".");
-        let signature = BASE64_URL_SAFE_NO_PAD.encode(key.sign(text.as_bytes()).to_bytes());
-        Self { token: format!("{text}.{signature}"), config: load(document) }
+        Self { token: stand_in_key::sign(header.clone(), claims), config: load(document) }
     }
 
     /// What the endpoint with this index does with tokens, and its verdict on this one. `None` if it
@@ -182,7 +171,15 @@ impl Case {
             format!("  {name:<10} {value}{}", time.map(|it| format!(" ({it})")).unwrap_or_default())
         };
         let lines = claims.as_object()?.iter().filter(|(_, value)| !value.is_null()).map(line);
-        Some([title].into_iter().chain(lines).map(|it| input::printable(&it) + "\n").collect())
+        let bound = claims.get("cnf").map(|_| "It is bound, so a call also needs its proof or certificate, which is not checked here.".into());
+        Some(
+            [title]
+                .into_iter()
+                .chain(lines)
+                .chain(bound)
+                .map(|it| input::printable(&it) + "\n")
+                .collect(),
+        )
     }
 }
 
