@@ -23,6 +23,7 @@ from harness import (
     Etcd,
     Host,
     composite_filter,
+    dpop,
     eventually,
     free_port,
     issuing,
@@ -41,6 +42,7 @@ from measure import (
     GRANT,
     LOAD,
     LOAD_CORE,
+    ROUNDS,
     SERVER_CORE,
     Load,
     Sample,
@@ -59,6 +61,7 @@ from workloads import (
     JWT_BEARER,
     LOGIN,
     MANY_TOKENS,
+    PROOFS_PER_TURN,
     UPSTREAM,
     UPSTREAM_TOKEN,
     USUAL_ENDPOINTS,
@@ -247,11 +250,25 @@ class Field:
         load(120, MANY_TOKENS)
         return load
 
-    def jwt_authn(self) -> Contestant:
+    def calling_with_proofs(self) -> Contestant:
+        """Every call has a proof of its own. All are signed beforehand, and last a minute."""
+        envoy = self.serving(main_config() | {"token": {"binding": "dpop"}})
+        login = dpop.for_login("https://auth.example.com/ES256")
+        token = envoy.token("/ES256", "read", headers=login).json["access_token"]
+        folder, files = Path(self.stack.enter_context(tempfile.TemporaryDirectory())), []
+        for turn in range(ROUNDS + 1):
+            proofs = (
+                dpop.proof("GET", "http://bench/guarded/orders", token)
+                for _ in range(PROOFS_PER_TURN)
+            )
+            files.append(folder / str(turn))
+            files[-1].write_text("\0".join(api_call(token, it) for it in proofs))
+        return lambda seconds: Load(envoy, f"@{files.pop(0)}", check=UPSTREAM.__eq__)(seconds)
+
+    def jwt_authn(self, caches: bool = True) -> Contestant:
         headers = [{"header_name": "x-user", "claim_name": "sub"}]
-        verifier = jwt_authn(
-            ISSUER, jwks("ES256"), forward=True, jwt_cache_config={}, claim_to_headers=headers
-        )
+        cache: Json = {"jwt_cache_config": {}} if caches else {}
+        verifier = jwt_authn(ISSUER, jwks("ES256"), forward=True, claim_to_headers=headers, **cache)
         return self.calling(self.envoy([verifier]))
 
     def introspecting(self) -> Contestant:
@@ -352,6 +369,8 @@ class Field:
             "one token": lambda: self.calling_with_many(1),
             "introspected": self.introspecting,
             "jwt_authn": self.jwt_authn,
+            "jwt_authn uncached": lambda: self.jwt_authn(caches=False),
+            "DPoP": self.calling_with_proofs,
             "empty": lambda: self.refreshing(self.serving(service())),
             "full": lambda: self.refreshing(self.serving(service()), CAPACITY * 98 // 100),
             "etcd": lambda: self.on_etcd("dist/tokenwright.wasm"),

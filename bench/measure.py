@@ -13,6 +13,7 @@ from harness import FORM, ROOT, SECRET, basic
 
 LOAD = str(ROOT / ".tools/load")
 SERVER_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
+ROUNDS = 11
 UNLIMITED = 10**8
 GRANT = "grant_type=client_credentials&scope=read"
 

@@ -28,6 +28,12 @@ class Comparison:
 # Each round's samples of the contestant and of its baseline.
 Results = dict[Comparison, list[tuple[Sample, Sample]]]
 
+DPOP = Comparison("A guarded DPoP call", "DPoP", "a warm guard", "guard")
+# The difference between these two is one of Envoy's own ES256 verifications.
+VERIFICATION = [
+    Comparison("jwt_authn without its cache", "jwt_authn uncached", "a warm guard", "guard"),
+    Comparison("jwt_authn with its cache", "jwt_authn", "a warm guard", "guard"),
+]
 COMPARISONS = [
     Comparison("Other traffic, under render envoy", "matched", "no filter", "plain", 0.99),
     Comparison("Issue HS256", "HS256", "the floor filter", "HS256 floor", 0.72),
@@ -56,6 +62,7 @@ COMPARISONS = [
     ),
     Comparison("Issue where headers are not held", "unheld", "held", "HS256", 0.75),
     Comparison("Refresh on etcd", "etcd", "the first release", "etcd released", 1.5, True),
+    DPOP,
     Comparison("A warm guard, with audit off", "unaudited guard", "plain proxying", "unguarded"),
     Comparison("Issue HS256, with audit off", "unaudited HS256", "the floor filter", "HS256 floor"),
     Comparison("Other traffic, under the composite filter", "composite", "no filter", "plain"),
@@ -118,6 +125,14 @@ def added_latency(results: Results) -> tuple[str, str, str]:
         (ours.p50 or 0) - (theirs.p50 or 0) for ours, theirs in results[LATENCY]
     )
     return "Latency added to a login where headers are not held", f"{added:.1f} ms", "2 ms at most"
+
+
+def proof_cost(results: Results) -> tuple[str, str, str]:
+    dpop, uncached, cached = (
+        1 / statistics.median(it.ratios(results)) for it in [DPOP, *VERIFICATION]
+    )
+    what = "What DPoP adds to a warm guard, in Envoy's own ES256 verifications"
+    return what, f"{(dpop - 1) / (uncached - cached):.2f}", "1.3 at most"
 
 
 def chart(results: Results) -> str:

@@ -11,10 +11,9 @@ import instructions
 import report
 from contestants import Field
 from harness import ROOT
-from measure import Sample
+from measure import ROUNDS, Sample
 from workloads import Contestant
 
-ROUNDS = 11
 SECONDS = 0.4
 
 
@@ -40,6 +39,7 @@ def main(words: list[str]) -> None:
         for it in comparisons
         if not words or any(word in it.work or word == it.against for word in words)
     ]
+    chosen += report.VERIFICATION if report.DPOP in chosen else []
     results: report.Results = {}
     with ExitStack() as stack:
         makers = Field(stack).everyone()
@@ -50,9 +50,10 @@ def main(words: list[str]) -> None:
             # The first round warms them up.
             results[it] = [play(it, ours, theirs, number) for number in range(ROUNDS + 1)][1:]
     print(report.table(results), end="\n\n", flush=True)
-    if chosen == comparisons:
+    if set(chosen) >= set(comparisons):
         (ROOT / "dist/performance.svg").write_text(report.chart(results))
     rows = [report.added_latency(results)] if report.LATENCY in chosen else []
+    rows += [report.proof_cost(results)] if report.DPOP in chosen else []
     rows += crowds.measure() if not words or "crowd" in words else []
     rows += instructions.measure() if not words or "instructions" in words else []
     rows += [] if words else footprint.measure()

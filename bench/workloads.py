@@ -15,6 +15,7 @@ Contestant = Callable[[float], Sample]
 ALGORITHMS = ["HS256", "ES256", "EdDSA", "RS256"]
 CAPACITY = 100_000
 MANY_TOKENS = 20_000
+PROOFS_PER_TURN = 3000  # more than a turn can send
 FLOOD_SECONDS = 1.5  # long enough for several hashes
 ISSUER = issuing()["issuer"]
 LOGIN = f"grant_type=password&username=ada&password={SECRET}&scope=read"
@@ -101,8 +102,9 @@ def reusing(path: str) -> Any:
     return wasm_filter(issuing(endpoints=[endpoint]))
 
 
-def api_call(token: str) -> str:
-    return f"GET /guarded/orders HTTP/1.1\r\nhost: bench\r\nauthorization: Bearer {token}\r\n\r\n"
+def api_call(token: str, proof: str | None = None) -> str:
+    credentials = f"DPoP {token}\r\ndpop: {proof}" if proof else f"Bearer {token}"
+    return f"GET /guarded/orders HTTP/1.1\r\nhost: bench\r\nauthorization: {credentials}\r\n\r\n"
 
 
 def proxying(envoy: Any) -> Contestant:
