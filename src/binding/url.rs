@@ -1,5 +1,7 @@
 //! Whether a proof's `htu` is the URL that the client used.
 
+use percent_encoding::percent_encode_byte;
+
 use crate::request::Headers;
 
 /// One value of `request.public_url`, in the form in which URLs are compared.
@@ -49,35 +51,40 @@ fn normalized(url: &str) -> Option<String> {
         .then(|| [scheme, "://", &host.to_ascii_lowercase(), &normalized_path(path)].concat())
 }
 
+/// Repeated slashes are merged too, since Envoy may have done that to the request's path.
 fn normalized_path(target: &str) -> String {
     let path = target.split(['?', '#']).next().unwrap_or_default();
-    let mut segments = Vec::new();
-    let mut ends_in_dots = false;
+    let (mut segments, mut ends_in_slash) = (Vec::new(), false);
     for segment in path.split('/').skip(1).map(with_needed_escapes) {
-        ends_in_dots = matches!(segment.as_str(), "." | "..");
+        ends_in_slash = matches!(segment.as_str(), "" | "." | "..");
         if segment == ".." {
             segments.pop();
-        } else if !ends_in_dots {
+        } else if !ends_in_slash {
             segments.push(segment);
         }
     }
-    segments.extend(ends_in_dots.then(String::new));
+    segments.extend(ends_in_slash.then(String::new));
     ["/", &segments.join("/")].concat()
 }
 
-/// Decodes the escapes of unreserved characters, and writes the others in upper case.
+/// Escapes just the bytes that must be, and keeps the escapes of reserved characters. Clients send
+/// characters such as `|` as they are, and Envoy's `normalize_path` then escapes them.
 fn with_needed_escapes(segment: &str) -> String {
-    let mut parts = segment.split('%');
-    let mut text = String::from(parts.next().unwrap_or_default());
-    for part in parts {
-        let (digits, rest) = part.split_at_checked(2).unwrap_or(("", part));
-        match base16ct::mixed::decode(digits, &mut [0]) {
-            Ok(&[byte]) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
-                text.push(byte.into())
-            }
-            _ => text.extend(["%", &digits.to_ascii_uppercase()]),
+    let (mut text, mut rest) = (String::with_capacity(segment.len()), segment.as_bytes());
+    while let [first, after @ ..] = rest {
+        let mut decoded = [0];
+        let is_escape = *first == b'%'
+            && after.get(..2).is_some_and(|it| base16ct::mixed::decode(it, &mut decoded).is_ok());
+        let byte = if is_escape { decoded[0] } else { *first };
+        rest = after.get(if is_escape { 2 } else { 0 }..).unwrap_or_default();
+        if byte.is_ascii_alphanumeric()
+            || b"-._~".contains(&byte)
+            || !is_escape && b"!$&'()*+,;=:@".contains(&byte)
+        {
+            text.push(byte.into());
+        } else {
+            text.push_str(percent_encode_byte(byte));
         }
-        text.push_str(rest);
     }
     text
 }

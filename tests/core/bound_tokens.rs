@@ -233,6 +233,8 @@ fn another_issuers_binding_counts_wherever_it_is_stated() {
 
 #[test]
 fn a_fixed_claim_named_cnf_binds_nothing() {
+    let config = issuing(json!({"token": {"claims": {"cnf": {}}}}));
+    assert_eq!(try_load(&config.to_string()).1.warnings[0].path, "token.claims.cnf");
     let filter = Filter::new(binding("none", json!({"claims": {"cnf": {"jkt": "x"}}}), json!({})));
     assert_eq!(filter.call(log_in(&filter, "app", None).text("access_token")), "allowed");
 }
@@ -258,6 +260,14 @@ fn the_metadata_names_the_bindings_and_check_asks_for_the_public_url() {
         assert_eq!(
             warnings.iter().filter(|it| it.path.ends_with("public_url")).count(),
             2 * usize::from(expected[0])
+        );
+    }
+    for (hosts, warnings) in [("api.example.com", 1), ("*.example.com", 2)] {
+        let config = issuing(binding("dpop", json!({}), json!({"hosts": hosts})));
+        let report = try_load(&config.to_string()).1;
+        assert_eq!(
+            report.warnings.iter().filter(|it| it.path.ends_with("public_url")).count(),
+            warnings
         );
     }
     let config =

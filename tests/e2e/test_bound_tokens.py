@@ -20,7 +20,7 @@ CONFIG = service(token={"refresh": {}, "binding": "dpop"})
 CONFIG["endpoints"] += [
     {"path": "/tls/token", "mode": "issue", "token": {"binding": "certificate"}},
     {"path": "/api", "mode": "guard", "require_binding": True, "forward": {"token": "jwt"}},
-    {"path": "/kept", "mode": "guard"},
+    {"path": "/kept/**", "mode": "guard"},
     {"path": "/theirs", "mode": "rewrite", "upstream": {"reuse": "10m"}},
 ]
 
@@ -34,6 +34,7 @@ def envoy(host, tmp_path_factory):
             "front": lambda plain: [tls_listener(plain, port, authority)],
             "before": [ext_authz()],
             "after": [response_waiter()],
+            "manager": {"normalize_path": True, "merge_slashes": True},
             "clusters": {"slow": slow.server_address},
         }
         with Envoy(CONFIG, host, workers=2, **options) as envoy:
@@ -59,6 +60,13 @@ def test_a_token_works_with_its_key_and_the_api_gets_a_plain_jwt(envoy, algorith
     assert refusal.error == (401, "invalid_dpop_proof")
     assert refusal.headers["www-authenticate"].startswith('DPoP realm="api", error="invalid_dpop')
     assert envoy.call("/api", token).error == (401, "invalid_token")
+
+
+def test_a_path_that_envoy_normalizes_is_still_the_proofs(envoy):
+    token = envoy.token(headers=for_login()).json["access_token"]
+    for path in ("/kept/auth0|1", "/kept/{a}^", "/kept//a/../b"):
+        headers = for_call(token, f"https://auth.example.com{path}")
+        assert envoy.send("GET", path, headers).status == 200
 
 
 def test_a_replay_fails_on_every_worker_and_after_an_update(envoy):

@@ -28,8 +28,12 @@ impl Resolver<'_> {
             }
             _ => false,
         };
-        if takes_proofs && urls.is_none() && written.hosts.is_none() {
-            self.report.warn(at, "this is unset and there are no hosts, so a DPoP proof that was made for another server passes with that server's Host; set either");
+        let names_its_hosts = written
+            .hosts
+            .as_ref()
+            .is_some_and(|hosts| hosts.as_slice().iter().all(|it| !it.contains('*')));
+        if takes_proofs && urls.is_none() && !names_its_hosts {
+            self.report.warn(at, "this is unset and hosts does not name each host, so a DPoP proof that was made for another server passes with that server's Host; set either");
         }
         let read = |url: &String| {
             PublicUrl::new(url).or_else(|| {

@@ -175,6 +175,12 @@ impl<'a> Resolver<'a> {
                     "this has no effect, since the filter sets this claim",
                 );
             }
+            if name == "cnf" {
+                self.report.warn(
+                    at.key("claims").key(name),
+                    "guards do not check a fixed cnf; to bind tokens, set binding",
+                );
+            }
             if RESERVED_CLAIMS.contains(&name.as_str()) {
                 self.report
                     .error(at.key("claims").key(name), "this claim is reserved; use another name");
