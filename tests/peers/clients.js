@@ -31,13 +31,27 @@ const clients = {
     const [own, thief] = [{ DPoP: await handle() }, { DPoP: await handle() }];
     const call = (tokens, options) =>
       openid
-        .fetchProtectedResource(config, tokens.access_token, new URL(api), "GET", null, undefined, options)
-        .then(({ status }) => status, ({ cause: [first] }) => `${first.scheme} ${first.parameters.error}`);
+        .fetchProtectedResource(
+          config,
+          tokens.access_token,
+          new URL(api),
+          "GET",
+          null,
+          undefined,
+          options,
+        )
+        .then(({ status }) => status, ({ cause: [first] }) =>
+          `${first.scheme} ${first.parameters.error}`);
     const first = await openid.genericGrantRequest(config, "password", user, own);
     const next = await openid.refreshTokenGrant(config, first.refresh_token, {}, own);
     const stolen = await openid.refreshTokenGrant(config, next.refresh_token, {}, thief)
       .catch(({ error }) => ({ error }));
-    const calls = [await call(first, own), await call(next, own), await call(next, thief), await call(next)];
+    const calls = [
+      await call(first, own),
+      await call(next, own),
+      await call(next, thief),
+      await call(next),
+    ];
     return { type: next.token_type, calls, stolen: stolen.error };
   },
 
