@@ -7,7 +7,7 @@ use super::{Key, PublicAlgorithm, material::Material};
 use crate::Platform;
 
 /// The operations that the proxy performed correctly with one key in the self-test. Each field
-/// holds the encoded arguments that every call of that operation starts with.
+/// holds what [`Material::arguments`] gives for that operation.
 #[derive(Default)]
 pub struct Offload {
     sign: Option<Vec<u8>>,
@@ -33,7 +33,7 @@ impl Key {
             .filter(|signature| material.verify(TEXT, signature));
         let proxy_signs = by_proxy.is_some();
         let proxy_verifies = by_proxy.or_else(|| material.sign(TEXT)).is_some_and(|signature| {
-            let accepts = |text| material.verify_by_proxy(&verify, text, &signature, platform);
+            let accepts = |text| self.verify_by_proxy(&verify, text, &signature, platform);
             (accepts(TEXT), accepts(b"another text")) == (Some(true), Some(false))
         });
         self.offload.replace(Offload {
@@ -52,17 +52,31 @@ impl Key {
 
     pub(super) fn verify(&self, message: &[u8], signature: &[u8], platform: &dyn Platform) -> bool {
         match &self.offload.borrow().verify {
-            Some(arguments) => {
-                self.material.verify_by_proxy(arguments, message, signature, platform) == Some(true)
-            }
+            Some(key) => self.verify_by_proxy(key, message, signature, platform) == Some(true),
             None => self.material.verify(message, signature),
         }
+    }
+
+    fn verify_by_proxy(
+        &self,
+        key: &[u8],
+        message: &[u8],
+        signature: &[u8],
+        platform: &dyn Platform,
+    ) -> Option<bool> {
+        verify_with(
+            key,
+            PublicAlgorithm::named(self.algorithm.name())?,
+            message,
+            signature,
+            platform,
+        )
     }
 }
 
 impl Material {
-    /// Fields 1 and 2 of Envoy's SignArguments and of its VerifySignatureArguments: the hash's
-    /// name, and the key as PKCS#8 or as SubjectPublicKeyInfo.
+    /// For signing, fields 1 and 2 of Envoy's SignArguments: the hash's name, and the key as PKCS#8.
+    /// For verifying, the key as a SubjectPublicKeyInfo.
     fn arguments(&self) -> Option<(Vec<u8>, Vec<u8>)> {
         let (hash, private, public) = match self {
             Self::Rs256(key) => {
@@ -85,8 +99,8 @@ impl Material {
             }
             Self::Hs256(_) | Self::Hs384(_) | Self::Hs512(_) | Self::EdDsa(_) => return None,
         };
-        let with_key = |der: &[u8]| append(&[], &[(1, hash.as_bytes()), (2, der)]);
-        Some((with_key(private.ok()?.as_bytes()), with_key(public.ok()?.as_bytes())))
+        let sign = append(&[], &[(1, hash.as_bytes()), (2, private.ok()?.as_bytes())]);
+        Some((sign, public.ok()?.into_vec()))
     }
 
     /// Signs in the proxy. An ECDSA signature is converted from DER, which drops the leading zeros
@@ -106,33 +120,9 @@ impl Material {
             _ => signature.to_vec(),
         })
     }
-
-    fn verify_by_proxy(
-        &self,
-        arguments: &[u8],
-        message: &[u8],
-        signature: &[u8],
-        platform: &dyn Platform,
-    ) -> Option<bool> {
-        let signature = match self {
-            Self::Es256(_) => {
-                p256::ecdsa::Signature::from_slice(signature).ok()?.to_der().to_bytes()
-            }
-            Self::Es384(_) => {
-                p384::ecdsa::Signature::from_slice(signature).ok()?.to_der().to_bytes()
-            }
-            Self::Es512(_) => {
-                p521::ecdsa::Signature::from_slice(signature).ok()?.to_der().to_bytes()
-            }
-            _ => signature.into(),
-        };
-        let result = platform
-            .foreign("verify_signature", &append(arguments, &[(3, &signature), (4, message)]))?;
-        Some(result.starts_with(SUCCESS))
-    }
 }
 
-/// Has the proxy verify with another party's key, a SubjectPublicKeyInfo that suits `algorithm`.
+/// Has the proxy verify with `key`, a SubjectPublicKeyInfo that suits `algorithm`.
 pub(super) fn verify_with(
     key: &[u8],
     algorithm: PublicAlgorithm,
