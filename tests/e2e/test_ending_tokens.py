@@ -1,6 +1,8 @@
 """`revoke_all` and `token.max_logins` in real Envoy. `test_etcd_cluster.py` has them under faults."""
 
+import base64
 import collections
+import json
 import time
 
 import pytest
@@ -58,12 +60,35 @@ def test_the_store_is_asked_about_names_only_where_revoke_all_is_used():
         assert envoy.post("/revoke-all", {"client": "app"}, "admin").status == 503
 
 
+def test_a_write_that_etcd_applies_after_its_login_has_ended_takes_no_place(tmp_path):
+    with (
+        Etcd() as etcd,
+        etcd.behind_relay(tmp_path) as relay,
+        Envoy(with_endings(service(store=ETCD)), clusters={"etcd": relay.server_address}) as envoy,
+    ):
+
+        def log_in():
+            return envoy.token("/limited", user="ada").json["access_token"]
+
+        tokens = [log_in() for _ in range(3)]
+        late = json.loads(next(it.body for it in relay.seen if b"request_put" in it.body))
+        put = late["success"][0]["request_put"]
+        # The keys of one login's attempts differ in their last two characters.
+        put["key"] = base64.b64encode(base64.b64decode(put["key"])[:-2] + b"AQ").decode()
+        assert etcd.call("kv/txn", **late)["succeeded"]
+        tokens.append(log_in())
+        assert list(map(envoy.is_active, tokens)) == [False, False, True, True]
+        log_in(), log_in()
+        assert len(etcd.records("tokenwright/")) == 2
+
+
 @pytest.mark.crowds
 @pytest.mark.parametrize("store", [{"type": "memory"}, ETCD], ids=lambda it: it["type"])
 def test_a_crowd_of_one_user_keeps_two_logins_and_a_crowd_of_revocations_ends_them(store):
     with EtcdCluster() as etcd:
         options = {"clusters": {"etcd": etcd.envoy_cluster(False)}, "workers": 2}
-        follower = next(it for it in etcd.members if it is not etcd.leader())
+        leader = etcd.leader()
+        follower = next(it for it in etcd.members if it is not leader)
         with (
             Envoy(with_endings(service(store=store)), **options) as envoy,
             etcd.without(follower, "kill"),
@@ -73,7 +98,7 @@ def test_a_crowd_of_one_user_keeps_two_logins_and_a_crowd_of_revocations_ends_th
             calls = [api_call(it.json["access_token"]) for it in answers]
             assert statuses(ask(envoy, calls)) == {200: 2, 401: 1998}
             if store == ETCD:
-                eventually(lambda: len(etcd.leader().records("tokenwright/")) == 2)
+                eventually(lambda: len(leader.records("tokenwright/")) == 2)
             names = ["ada", "ada", "ADA", *map(str, range(7))] * 100
             ends = [post("/revoke-all", {"username": it}, "admin") for it in names]
             assert statuses(ask(envoy, ends)) == {200: 1000}

@@ -1,9 +1,11 @@
 //! `token.max_logins` in etcd.
 //!
 //! The ids of one holder's families start alike, so one read of a key range finds them all. etcd's
-//! revisions put them in order, whatever the replicas' clocks say. A login first writes its record,
-//! and then ends those of the older families that are past the limit. Newer ones are left to their
-//! own logins, so a failed login that etcd applies late cannot end this one.
+//! revisions put them in order, whatever the replicas' clocks say.
+//!
+//! A login writes its record unconfirmed, confirms it, and then ends the families that are past the
+//! limit. Only confirmed records count. etcd may apply a hedged write long after its login has ended,
+//! and the record that this leaves must not push a real family out.
 
 use std::{cell::RefCell, collections::BTreeSet, mem};
 
@@ -27,7 +29,7 @@ pub const HOLDER_BYTES: usize = 9;
 /// The most records that one call reads. Half of it is far more than any `max_logins`.
 const PAGE: usize = 1000;
 
-/// One worker's logins that have written their record, and have yet to end older families.
+/// One worker's logins that have confirmed their record, and have yet to end older families.
 #[derive(Default)]
 pub struct Logins {
     waiting: RefCell<BTreeSet<[u8; 16]>>,
@@ -63,19 +65,16 @@ impl Etcd {
         first[HOLDER_BYTES..].fill(0);
         last[HOLDER_BYTES..].fill(u8::MAX);
         let served = Vec::from_iter(logins.waiting.borrow().range(first..=last).copied());
-        let mut served_keys = BTreeSet::new();
-        served_keys.extend(served.iter().map(|id| self.key(FamilyId(*id))));
 
-        let oldest_first = self.families_like(session, new).await?;
-        let is_served = |pair: &&Value| {
-            pair.get("key").and_then(Value::as_str).is_some_and(|it| served_keys.contains(it))
+        let mut pairs = self.families_like(session, new).await?;
+        let counts = |pair: &Value| {
+            record_in(pair)
+                .is_none_or(|it| (it.confirmed || it.generation > 0) && session.now < it.expires_at)
         };
-        let active = (oldest_first.iter().rev())
-            .skip_while(|pair| !is_served(pair))
-            .filter(|pair| record_in(pair).is_none_or(|it| session.now < it.expires_at));
-        let mut excess = Vec::from_iter(active.skip(limit.max).cloned());
-        excess.reverse();
-        self.delete_all(session, &excess).await?;
+        let newest_first = pairs.iter().enumerate().rev().filter(|(_, pair)| counts(pair));
+        let oldest_kept = newest_first.map(|(at, _)| at).nth(limit.max - 1);
+        pairs.truncate(oldest_kept.unwrap_or(0));
+        self.delete_all(session, &pairs).await?;
         served.iter().for_each(|id| _ = logins.waiting.borrow_mut().remove(id));
         Ok(())
     }
@@ -103,8 +102,6 @@ impl Etcd {
         }
     }
 
-    /// The oldest must come first, so that a login that finds its own record gone has nothing left
-    /// to end.
     async fn delete_all(&self, session: Session<'_>, pairs: &[Value]) -> Result<(), Error> {
         for pairs in pairs.chunks(MAX_DELETES) {
             let deletes =

@@ -129,14 +129,15 @@ impl Etcd {
             random[..HOLDER_BYTES].copy_from_slice(&limit.holder[..HOLDER_BYTES]);
         }
         let creation = PendingCreate { maintenance, random, attempts: Cell::new(0) };
+        let first = Record { confirmed: record.confirmed && limit.is_none(), ..record };
         let id = |attempt| FamilyId::in_etcd(random, attempt);
         let (key, range_end) = self.keys_of_login(id(0));
         let all_attempts = json!({"key": key, "range_end": range_end});
         let request = |lease: &Value| {
             let attempt = creation.attempts.replace(creation.attempts.get().wrapping_add(1));
-            (attempt, create_unless_any(&all_attempts, &self.key(id(attempt)), record, lease))
+            (attempt, create_unless_any(&all_attempts, &self.key(id(attempt)), first, lease))
         };
-        let written = match self.put(session, Some(record.expires_at), record, &request).await? {
+        let written = match self.put(session, Some(record.expires_at), first, &request).await? {
             WriteResult::Written(attempt) => Some(id(attempt)),
             WriteResult::WrittenEarlier(key) => {
                 (0..creation.attempts.get()).map(id).find(|id| key == self.key(*id))
@@ -145,6 +146,8 @@ impl Etcd {
         };
         let id = written.ok_or_else(|| unavailable("etcd refused a new record"))?;
         if let Some(limit) = limit {
+            // This finds the record gone if enough later logins have ended the family already.
+            self.compare_and_swap(session, id, first, record, None).await?;
             self.end_oldest(session, id, limit).await?;
         }
         creation.attempts.set(0);
