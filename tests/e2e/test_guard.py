@@ -77,6 +77,7 @@ def test_counters_and_the_audit_record_know_each_outcome(envoy):
         "refused.invalid_token",
         "refused.insufficient_scope",
     ]
+    envoy.settle()
     before, token = [envoy.counter(f"orders.{it}") for it in events], login(envoy, "read")
     envoy.call("/orders", token)
     envoy.send("OPTIONS", "/orders", {"access-control-request-method": "PUT"})

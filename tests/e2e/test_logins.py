@@ -64,7 +64,7 @@ def test_guesses_over_four_workers_stop_at_the_limit_while_the_user_logs_in_else
         locked = envoy.token(user="ada", headers={"x-forwarded-for": "192.0.2.1"})
         assert (locked.status, locked.headers["retry-after"]) == (429, "240")
         assert statuses("192.0.2.3", user="bo") == statuses("192.0.2.3", user="ada") == {200: 48}
-        assert envoy.counter("token.too_many_guesses") == 3 * 38 + 1
+        eventually(lambda: envoy.counter("token.too_many_guesses") == 3 * 38 + 1)
         assert (
             envoy.admin(r"/stats?filter=^listener.127.*worker_\d.downstream_cx_total").count(": 0")
             == 0

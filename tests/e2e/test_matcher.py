@@ -125,6 +125,7 @@ def test_other_traffic_stays_out_of_the_vm_and_the_rest_works_as_before(envoy, w
         assert send(admin, "POST", f"/logging?wasm={level}").status == 200
 
     envoy.upstream.reset()
+    envoy.settle()
     admin, issued, start = envoy.port + 1, envoy.counter("oauth_token.issued"), len(envoy.log)
     monkeypatch.setattr(envoy, "port", envoy.ports[way])
     log_level("trace")

@@ -315,7 +315,7 @@ def test_the_counters_and_the_audit_record(tmp_path):
     units = [record.pop("unit", None) for record in records]
     assert {at: it for at, it in enumerate(units) if it} == dict.fromkeys([0, 1, 8], "milliseconds")
     assert [record.pop("reason") for record in records if "reason" in record] == [
-        "unavailable", "wrong_scope", "unknown_client", "wrong_scope",
+        "unavailable", "wrong_scope", "unknown_client", "replayed", "wrong_scope",
     ]  # fmt: skip
     assert [tuple(record.values()) for record in records] == [
         ("/token", "app", "ada", "password", 'read "admin\n', "read", "issued"),

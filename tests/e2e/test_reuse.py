@@ -55,12 +55,13 @@ def test_only_the_very_same_request_gets_a_kept_token(gateway, kind):
         form = {"grant_type": "client_credentials", "scope": scope, "resource": resource}
         return gateway.post(path, form, **options).json["access_token"]
 
+    gateway.settle()
     hits = gateway.counter(f"any_{kind}.reuse_hit")
     changes = [{}, {"client": "other"}, {"secret": "second"}, {"scope": "write"}, {"scope": None}, {"resource": "a"}, {"resource": "b"}, {"headers": {"host": "b.example.com"}}, {"path": "/x" + path[1:]}]  # fmt: skip
     first = [token(**it) for it in changes]
     assert len(set(first)) == len(changes)
     assert [token(**it) for it in changes] == first
-    assert gateway.counter(f"any_{kind}.reuse_hit") == hits + len(changes)
+    eventually(lambda: gateway.counter(f"any_{kind}.reuse_hit") == hits + len(changes))
     assert len(gateway.upstream.requests) == (0 if kind == "issue" else len(changes))
     gateway.upstream.answer = Answer({"error": "invalid_client"}, 401)
     assert gateway.token(path, "read", secret="wrong").status == 401

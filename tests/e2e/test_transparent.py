@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from harness import FORM, Answer, Envoy, Wire, basic
+from harness import FORM, Answer, Envoy, Wire, basic, eventually
 
 pytestmark = pytest.mark.two_hosts
 
@@ -98,7 +98,7 @@ def test_the_upstream_and_the_client_see_what_they_would_without_the_filter(envo
             unpack = gzip.decompress if "content-encoding" in through.headers else bytes
             assert through.status in (200, status) and unpack(through.body) == content, where
         successes += status < 300
-    assert passed is None or envoy.counter("token.passed") == passed + successes
+    eventually(lambda: passed is None or envoy.counter("token.passed") == passed + successes)
 
 
 def test_a_token_is_still_reshaped_whatever_asked_for_it(envoy):

@@ -328,6 +328,10 @@ class Envoy:
         """One of the filter's, such as `token.issued`."""
         return self.stat(f"tokenwright.{name}")
 
+    def settle(self):
+        """Waits for the counts that a busy worker holds back for up to half a second."""
+        time.sleep(1.1)
+
     def send(self, method, path, headers=(), body=None, wire=None, **options):
         headers = list(headers.items() if isinstance(headers, dict) else headers)
         return send(self.port, method, path, headers, body, wire or self.wire, **options)
