@@ -34,6 +34,8 @@ def pytest_collection_modifyitems(config, items):
     """The tests that do not vary by host belong to one of the two runs."""
 
     def belongs(item):
+        if item.get_closest_marker("more_ports") and config.getoption("compose"):
+            return False
         needs_compose = item.get_closest_marker("compose") is not None
         return "host" in item.fixturenames or needs_compose == config.getoption("compose")
 

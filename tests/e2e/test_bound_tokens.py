@@ -14,7 +14,7 @@ from harness.dpop import for_call, for_login
 from harness.etcd import EtcdCluster
 from harness.tls import Caller, Certificate, tls_listener
 
-pytestmark = pytest.mark.two_hosts
+pytestmark = [pytest.mark.two_hosts, pytest.mark.more_ports]
 
 CONFIG = service(token={"refresh": {}, "binding": "dpop"})
 CONFIG["endpoints"] += [

@@ -4,7 +4,7 @@ import pytest
 
 from harness import Envoy, eventually, flood, issuing
 
-pytestmark = pytest.mark.two_hosts
+pytestmark = [pytest.mark.two_hosts, pytest.mark.more_ports]
 
 
 def test_every_event_is_counted_when_traffic_stops_and_when_an_update_comes_first(host):

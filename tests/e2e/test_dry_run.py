@@ -10,7 +10,7 @@ from harness import FORM, SECRET, Answer, Envoy, basic, eventually, issuing, tok
 from harness.audit import LOGGED, mark, record_of
 from harness.upstream import grant_what_was_asked
 
-pytestmark = pytest.mark.two_hosts
+pytestmark = [pytest.mark.two_hosts, pytest.mark.more_ports]
 
 GUARD = {
     "mode": "guard",
