@@ -11,6 +11,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 pub(crate) use proof::{Proof, invalid_proof, token_hash};
 use serde_json::Value;
 pub(crate) use url::PublicUrl;
+pub(crate) use used::caller;
 
 use crate::{Platform, keys::PublicAlgorithm};
 

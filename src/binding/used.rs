@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use crate::{
     Platform,
-    digest::Digest,
+    digest::{Digest, digest_of},
     error::{Code, Reason, TokenError},
+    store::Name,
     time::Timestamp,
 };
 
@@ -30,6 +31,12 @@ const ATTEMPTS: usize = 1000;
 
 /// Eight bytes of the proof's digest, four of its caller's, and when it may go, in seconds.
 type Entry = [u8; 16];
+
+/// The digest of a client and its subject, whose proofs share one part of each page. The token
+/// endpoint and the guards must agree on it.
+pub(crate) fn caller(policy: Option<&str>, client: &str, subject: &str) -> Digest {
+    digest_of(&[&Name::client(policy, client).0, &Name::user(subject).0])
+}
 
 /// Marks the proof `id` as used, and fails if it has been already.
 pub(super) fn mark(

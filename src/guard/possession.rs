@@ -3,10 +3,8 @@
 use super::checker::Checker;
 use crate::{
     binding::{self, Proof},
-    digest::digest_of,
     endpoint::{BoundToken, CachedToken},
     error::{Reason, TokenError},
-    store::Name,
     token::BearerToken,
 };
 
@@ -21,9 +19,9 @@ impl Checker<'_> {
             }
             BearerToken::Foreign(it) => (it.token.client.as_deref(), it.token.subject.as_deref()),
         };
-        let client =
-            Name::client(self.endpoint.realm.policy.as_deref(), client.unwrap_or_default());
-        let caller = digest_of(&[&client.0, &Name::user(subject.unwrap_or_default()).0]);
+        let policy = self.endpoint.realm.policy.as_deref();
+        let caller =
+            binding::caller(policy, client.unwrap_or_default(), subject.unwrap_or_default());
         Some(Box::new(BoundToken {
             hash: binding::token_hash(text),
             caller,

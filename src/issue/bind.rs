@@ -6,11 +6,9 @@ use super::mint::Subject;
 use crate::{
     binding::{self, Binding, Proof, invalid_proof},
     context::Context,
-    digest::digest_of,
     error::{Error, Reason},
     keys::Confirmation,
     principal::Client,
-    store::Name,
 };
 
 /// Call this only once the credentials have been checked, so that a stranger can neither have
@@ -40,8 +38,8 @@ pub fn confirmation(
         let proof =
             Proof::read(headers, &endpoint.public_urls, platform.now()).map_err(invalid_proof)?;
         let (Subject::Client(name) | Subject::User(name, _)) = subject;
-        let client = Name::client(endpoint.realm.policy.as_deref(), &client.principal.name);
-        let caller = digest_of(&[&client.0, &Name::user(name).0]);
+        let caller =
+            binding::caller(endpoint.realm.policy.as_deref(), &client.principal.name, name);
         proof
             .verify_once(&OnceCell::new(), &caller, platform)
             .map_err(|it| it.into_error(invalid_proof))?;

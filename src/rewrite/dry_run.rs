@@ -7,7 +7,7 @@ use crate::{
     context::Config,
     endpoint::{DryRun, Endpoint},
     error::{Cause, Reason},
-    request::{Head, Headers, Request},
+    request::{Head, Headers},
     scope::Scope,
 };
 
@@ -56,10 +56,7 @@ impl Rewrite {
         let DryRun { rewrite, .. } = self.dry_run.as_deref()?;
         let predict = |head: &Result<Head, Error>| {
             let head = head.as_ref().map_err(Clone::clone)?;
-            let request = match Request::read(head, body) {
-                Err(_) if !rewrite.enforce_scope => Request::of_head(head),
-                read => read?,
-            };
+            let (request, _) = rewrite.read_request(head, body)?;
             let forward = rewrite.check(config, endpoint, head, &request, platform)?;
             let mut prediction = Prediction {
                 expectation: forward.expectation,

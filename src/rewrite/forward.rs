@@ -63,6 +63,15 @@ impl Expectation {
 }
 
 impl Rewrite {
+    /// Reads a request, and says whether its body could be read too.
+    pub fn read_request(&self, head: &Head, body: &[u8]) -> Result<(Request, bool), Error> {
+        match Request::read(head, body) {
+            // The upstream may be able to read this body, and there is no scope policy to bypass.
+            Err(_) if !self.enforce_scope => Ok((Request::of_head(head), false)),
+            read => Ok((read?, true)),
+        }
+    }
+
     pub fn check(
         &self,
         config: &Config,

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     error::{Code, Error},
     platform::AuditEvent,
-    request::{Head, Parameters, Request},
+    request::{Head, Parameters},
     response::Reply,
     rewrite::{CacheableRequest, Forward, Rewrite},
 };
@@ -82,11 +82,7 @@ impl Transition<'_> {
         let cache_key_headers = cache_key_headers
             .as_deref()
             .filter(|_| matches!(requested, RequestedScope::AsInRequest));
-        let (request, is_readable) = match Request::read(head, body) {
-            // The upstream may be able to read this body, and there is no scope policy to bypass.
-            Err(_) if !rewrite.enforce_scope => (Request::of_head(head), false),
-            read => (read?, true),
-        };
+        let (request, is_readable) = rewrite.read_request(head, body)?;
         let request = self.note_request(request, requested.clone());
         let mut forward = rewrite.check(self.config, self.endpoint, head, &request, self.view)?;
         forward.parameters.take_if(|_| !is_readable);

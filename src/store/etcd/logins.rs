@@ -15,7 +15,7 @@ use super::{
     Etcd,
     client::{RANGE, TXN},
     record_in,
-    sweep::{MAX_DELETES, PAST_LAST},
+    sweep::MAX_DELETES,
 };
 use crate::{
     Error,
@@ -84,8 +84,7 @@ impl Etcd {
     async fn families_like(&self, session: Session<'_>, id: FamilyId) -> Result<Vec<Value>, Error> {
         let mut start = String::from(id).into_bytes();
         start.truncate(HOLDER_BYTES / 3 * 4);
-        let (key, range_end) =
-            (self.key_from(&start), self.key_from(&[&start[..], &[PAST_LAST]].concat()));
+        let (key, range_end) = self.keys_starting_with(&start);
         let range = json!({"key": key, "range_end": range_end, "sort_target": "CREATE", "sort_order": "ASCEND", "limit": PAGE});
         loop {
             let mut page = self.shared.gateway.call(session, RANGE, &range).await?;

@@ -260,7 +260,12 @@ impl Etcd {
     fn keys_of_login(&self, id: FamilyId) -> (String, String) {
         let mut start = String::from(id).into_bytes();
         start.truncate(start.len() - 2);
-        (self.key_from(&start), self.key_from(&[&start[..], &[PAST_LAST]].concat()))
+        self.keys_starting_with(&start)
+    }
+
+    /// The range of the keys whose id starts with these characters.
+    fn keys_starting_with(&self, start: &[u8]) -> (String, String) {
+        (self.key_from(start), self.key_from(&[start, &[PAST_LAST]].concat()))
     }
 
     fn key(&self, id: FamilyId) -> String {
