@@ -66,22 +66,17 @@ impl Etcd {
         last[HOLDER_BYTES..].fill(u8::MAX);
         let served = Vec::from_iter(logins.waiting.borrow().range(first..=last).copied());
 
-        let mut pairs = self.families_like(session, new).await?;
-        let counts = |pair: &Value| {
-            record_in(pair)
-                .is_none_or(|it| (it.confirmed || it.generation > 0) && session.now < it.expires_at)
-        };
-        let newest_first = pairs.iter().enumerate().rev().filter(|(_, pair)| counts(pair));
-        let oldest_kept = newest_first.map(|(at, _)| at).nth(limit.max - 1);
-        pairs.truncate(oldest_kept.unwrap_or(0));
-        self.delete_all(session, &pairs).await?;
+        self.trim(session, new, limit.max).await?;
         served.iter().for_each(|id| _ = logins.waiting.borrow_mut().remove(id));
         Ok(())
     }
 
-    /// The keys and values of the families that have the same holder as `id`, oldest first. If a
-    /// crowd has made more than a page of them, the oldest are ended until the rest fit.
-    async fn families_like(&self, session: Session<'_>, id: FamilyId) -> Result<Vec<Value>, Error> {
+    /// Deletes the records of the holder of `id` that are older than its latest `max` families.
+    async fn trim(&self, session: Session<'_>, id: FamilyId, max: usize) -> Result<(), Error> {
+        let counts = |pair: &Value| {
+            record_in(pair)
+                .is_none_or(|it| (it.confirmed || it.generation > 0) && session.now < it.expires_at)
+        };
         let mut start = String::from(id).into_bytes();
         start.truncate(HOLDER_BYTES / 3 * 4);
         let (key, range_end) = self.keys_starting_with(&start);
@@ -93,11 +88,25 @@ impl Etcd {
                 .and_then(Value::as_array_mut)
                 .map(mem::take)
                 .unwrap_or_default();
-            if page.get("more") != Some(&Value::Bool(true)) {
-                return Ok(pairs);
+            // Writes in one batch share a revision, and etcd orders those differently each time.
+            pairs.sort_by_cached_key(|pair| {
+                let text = |name| pair.get(name).and_then(Value::as_str).unwrap_or_default();
+                (text("create_revision").parse::<u64>().ok(), String::from(text("key")))
+            });
+            let has_more = page.get("more") == Some(&Value::Bool(true));
+            let newest_first = pairs.iter().enumerate().rev().filter(|(_, pair)| counts(pair));
+            let older = newest_first.map(|(at, _)| at).nth(max - 1).unwrap_or(0);
+            if has_more && older == 0 {
+                // Only unconfirmed records can make room, since the later ones may never count.
+                pairs.truncate(PAGE / 2);
+                pairs.retain(|pair| !counts(pair));
+            } else {
+                pairs.truncate(older);
             }
-            pairs.truncate(PAGE / 2);
             self.delete_all(session, &pairs).await?;
+            if !has_more {
+                return Ok(());
+            }
         }
     }
 
