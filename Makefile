@@ -108,6 +108,7 @@ fuzz: .tools/bin/cargo-fuzz
 	    tests/fuzz/corpus/$$target tests/fuzz/seeds/$$target -- -max_total_time=$(FUZZ_SECONDS) || exit; \
 	done
 
+# Ruff's cache misses that a new file changes how another file's imports are sorted.
 lint: .tools/test.stamp
 	cargo fmt --check
 	cargo clippy --locked --all-targets --all-features -- -D warnings
@@ -120,7 +121,7 @@ lint: .tools/test.stamp
 	rustfmt --check --edition 2024 bench/load.rs
 	clippy-driver --edition 2024 --emit metadata --out-dir $(TARGET) -D warnings bench/load.rs
 	$(VENV)/ruff format --check
-	$(VENV)/ruff check
+	$(VENV)/ruff check --no-cache
 	$(VENV)/mypy
 	$(DENO) fmt --check && $(DENO) lint && $(DENO) check $(PAGE)/main.js
 	$(VENV)/shellcheck .ci/run scripts/*.sh

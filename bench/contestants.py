@@ -13,7 +13,7 @@ from typing import Any
 
 import jwt
 
-import keycloak
+import warm_keycloak
 from harness import (
     BUFFER,
     NEWEST,
@@ -148,7 +148,7 @@ class Field:
 
     @cached_property
     def keycloak(self) -> int:
-        return keycloak.start_warm(self.stack)
+        return warm_keycloak.start_warm(self.stack)
 
     @cached_property
     def plain(self) -> Any:
@@ -378,9 +378,11 @@ class Field:
                 os.environ["RELEASED"] + "/dist/tokenwright.wasm"
             ),
             "Authlib HS256": lambda: self.authlib("HS256"),
-            "Keycloak": lambda: keycloak.logins(self.keycloak),
-            "Keycloak proxied": lambda: keycloak.logins(self.envoy([], upstream=self.keycloak)),
-            "Keycloak reused": lambda: keycloak.logins(
-                self.envoy([reusing(keycloak.TOKEN_PATH)], upstream=self.keycloak)
+            "Keycloak": lambda: warm_keycloak.logins(self.keycloak),
+            "Keycloak proxied": lambda: warm_keycloak.logins(
+                self.envoy([], upstream=self.keycloak)
+            ),
+            "Keycloak reused": lambda: warm_keycloak.logins(
+                self.envoy([reusing(warm_keycloak.TOKEN_PATH)], upstream=self.keycloak)
             ),
         }
