@@ -12,7 +12,7 @@ from harness.audit import LOGGED, mark, record_of
 from harness.chain import ext_authz, response_waiter, slow_server
 from harness.crowd import api_call, ask, login, post
 from harness.endings import CACHE, with_endings
-from harness.etcd import EtcdCluster
+from harness.etcd import EtcdCluster, span
 
 ETCD = {"type": "etcd", "cluster": "etcd", "timeout": "20s"}
 UNHELD = Host("OLDEST_ENVOY", holds=False)
@@ -80,6 +80,42 @@ def test_a_write_that_etcd_applies_after_its_login_has_ended_takes_no_place(tmp_
         assert list(map(envoy.is_active, tokens)) == [False, False, True, True]
         log_in(), log_in()
         assert len(etcd.records("tokenwright/")) == 2
+
+
+def plant(etcd, like, names, is_confirmed=True):
+    """Writes copies of the record `like` for the same holder, up to 100 in one revision."""
+    key, value = (base64.b64decode(like[it]) for it in ("key", "value"))
+    value = value[:-1] + bytes([is_confirmed])
+    etcd.put([{"key": key[:-10] + b"%08dAA" % it, "value": value} for it in names])
+
+
+def test_of_logins_in_one_revision_the_same_one_is_kept_whatever_else_was_read():
+    """Workers read at different times. If they disagreed, each would end the other's choice."""
+    with (
+        Etcd() as etcd,
+        Envoy(with_endings(service(store=ETCD)), clusters={"etcd": etcd.port}) as envoy,
+    ):
+        assert envoy.token("/limited", user="ada").status == 200
+        [record], kept = etcd.records("tokenwright/"), set()
+        for older in range(0, 40, 5):
+            plant(etcd, record, range(1000, 1000 + older))
+            plant(etcd, record, range(32))
+            assert envoy.token("/limited", user="ada").status == 200
+            tied, _ = etcd.records("tokenwright/", sort_target="CREATE", sort_order="ASCEND")
+            kept.add(tied["key"])
+            etcd.call("kv/deleterange", **span("tokenwright/"))
+        assert len(kept) == 1
+
+
+def test_more_than_a_page_of_unconfirmed_records_ends_no_login():
+    with (
+        Etcd() as etcd,
+        Envoy(with_endings(service(store=ETCD)), clusters={"etcd": etcd.port}) as envoy,
+    ):
+        tokens = [envoy.token("/limited", user="ada").json["access_token"]]
+        plant(etcd, *etcd.records("tokenwright/"), range(1100), is_confirmed=False)
+        tokens.append(envoy.token("/limited", user="ada").json["access_token"])
+        assert list(map(envoy.is_active, tokens)) == [True, True]
 
 
 @pytest.mark.crowds
