@@ -11,9 +11,10 @@ from .control_planes import (
     rendered_filter,
     rendered_manager,
 )
-from .envoy import BUFFER, NEWEST, ROOT, Envoy, Host, eventually, free_port, plugin_in, wasm_filter
+from .envoy import BUFFER, NEWEST, ROOT, Envoy, Host, eventually, plugin_in, wasm_filter
 from .etcd import Etcd
 from .load import flood, raw_post
+from .ports import free_port
 from .upstream import Answer, Upstream
 
 __all__ = [

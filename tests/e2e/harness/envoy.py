@@ -1,7 +1,6 @@
 """Real Envoy with the built module, as a process or under Compose."""
 
 import contextlib
-import itertools
 import json
 import os
 import re
@@ -19,6 +18,7 @@ import compose
 from . import traps
 from .client import FORM, WIRES, basic, send
 from .configs import SECRET
+from .ports import free_port
 from .upstream import Upstream
 
 ROOT = Path(__file__).resolve().parents[3]
@@ -39,22 +39,6 @@ AUDIT_LOG = {
         },
     },
 }
-
-# Below the kernel's ephemeral range, and apart for each pytest worker.
-_worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
-_ports = itertools.count(20000 + _worker * 1500 + os.getpid() % 200 * 2, 2)
-
-
-def free_port():
-    """One whose successor is free too."""
-    for port in _ports:
-        with socket.socket() as first, socket.socket() as second:
-            try:
-                first.bind(("127.0.0.1", port))
-                second.bind(("127.0.0.1", port + 1))
-            except OSError:
-                continue
-            return port
 
 
 def eventually(check, seconds=10):
