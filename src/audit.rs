@@ -7,13 +7,13 @@ use crate::{
     Error,
     context::Config,
     endpoint::{Endpoint, grant},
-    error::{Cause, Reason},
+    error::Reason,
     guard::{Refusal, Verdict},
     json,
     platform::AuthMethod,
     request::{Request, asserted_client},
     response::Unit,
-    rewrite::{WITHHELD, Would},
+    rewrite::{Would, outcome_of},
     scope::MAX_REQUESTED,
     token::BearerToken,
 };
@@ -74,8 +74,7 @@ impl Outcome<'_> {
             Self::Revoked => "revoked",
             Self::Passed => "passed",
             Self::UpstreamError => "upstream_error",
-            Self::Refused(error) if error.cause == Cause::Withheld => WITHHELD,
-            Self::Refused(error) => error.code.as_str(),
+            Self::Refused(error) => outcome_of(error),
         }
     }
 

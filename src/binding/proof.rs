@@ -33,7 +33,7 @@ pub(crate) struct Proof<'a> {
     pub thumbprint: String,
     /// The `ath` claim.
     pub token_hash: Option<String>,
-    text: &'a str,
+    jwt: Jwt<'a>,
     jwk: CanonicalJwk,
     algorithm: PublicAlgorithm,
     /// A digest of the key and the `jti`.
@@ -72,7 +72,7 @@ impl<'a> Proof<'a> {
         Ok(Self {
             id: digest_of(&[thumbprint.as_bytes(), jti.as_bytes()]),
             token_hash: claims.text("ath").map(Into::into),
-            text: jwt.text,
+            jwt,
             thumbprint,
             jwk,
             algorithm,
@@ -89,15 +89,8 @@ impl<'a> Proof<'a> {
         platform: &dyn Platform,
     ) -> Result<(), TokenError> {
         let key = key.get_or_init(|| self.jwk.key()).as_ref().ok_or(Reason::UnknownKey)?;
-        let (message, signature) = self.text.rsplit_once('.').unwrap_or_default();
-        let signature =
-            BASE64_URL_SAFE_NO_PAD.decode(signature).map_err(|_| Reason::BadSignature)?;
-        Reason::BadSignature.unless(key.verify(
-            self.algorithm,
-            message.as_bytes(),
-            &signature,
-            platform,
-        ))?;
+        let (message, signature) = self.jwt.message_and_signature()?;
+        Reason::BadSignature.unless(key.verify(self.algorithm, message, &signature, platform))?;
         used::mark(&self.id, caller, self.expires_at, platform)
     }
 }

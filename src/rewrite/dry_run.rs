@@ -126,7 +126,11 @@ impl Prediction {
 
 impl Would {
     fn of(error: &Error) -> Self {
-        let outcome = if error.cause == Cause::Withheld { WITHHELD } else { error.code.as_str() };
-        Self { outcome, reason: Some(error.reason()) }
+        Self { outcome: outcome_of(error), reason: Some(error.reason()) }
     }
+}
+
+/// A refusal's name in the counters and the audit record.
+pub(crate) fn outcome_of(error: &Error) -> &'static str {
+    if error.cause == Cause::Withheld { WITHHELD } else { error.code.as_str() }
 }

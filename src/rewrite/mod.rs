@@ -10,6 +10,7 @@ mod reuse;
 mod values;
 
 pub use body::Encoding;
+pub(crate) use dry_run::outcome_of;
 pub use dry_run::{NARROWED, Prediction, WITHHELD, Would};
 pub use forward::{Edit, Expectation, Forward};
 pub use passthrough::{Verdict, is_foreign};

@@ -74,11 +74,17 @@ impl<'a> Jwt<'a> {
     pub fn check_signature(&self, keys: &[PublicKey]) -> Result<(), Reason> {
         let algorithm = self.algorithm().ok_or(Reason::UnsupportedAlgorithm)?;
         self.candidates(keys).next().ok_or(Reason::UnknownKey)?;
+        let (message, signature) = self.message_and_signature()?;
+        let verifies = |key: &PublicKey| key.verify(algorithm, message, &signature);
+        Reason::BadSignature.unless(self.candidates(keys).any(verifies))
+    }
+
+    /// The bytes that were signed, and the decoded signature.
+    pub fn message_and_signature(&self) -> Result<(&[u8], Vec<u8>), Reason> {
         let (message, signature) = self.text.rsplit_once('.').unwrap_or_default();
         let signature =
             BASE64_URL_SAFE_NO_PAD.decode(signature).map_err(|_| Reason::BadSignature)?;
-        let verifies = |key: &PublicKey| key.verify(algorithm, message.as_bytes(), &signature);
-        Reason::BadSignature.unless(self.candidates(keys).any(verifies))
+        Ok((message.as_bytes(), signature))
     }
 
     /// The `jwk` header. Only a DPoP proof may be verified with it.

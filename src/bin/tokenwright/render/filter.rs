@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use tokenwright::endpoint::{MATCHED, REQUEST_ONLY};
 
-use super::{capabilities, matcher, parts::FilterInstance};
+use super::{capabilities, json::set, matcher, parts::FilterInstance};
 
 pub const WASM: &str = "type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm";
 
@@ -51,11 +51,9 @@ fn plugin(copy: &FilterInstance, code: Value) -> Value {
     // Where a chain has two copies, the guards' copy keeps its callbacks. It would otherwise need a
     // VM of its own, and Envoy would compile the module twice.
     if copy.checked.config.routes.endpoints().all(|it| it.guard.is_some()) {
-        let mut set = |pointer, name: &str, value| {
-            plugin.pointer_mut(pointer)?.as_object_mut()?.insert(name.into(), value)
-        };
-        set("/vm_config", "configuration", string_value(REQUEST_ONLY));
-        set("", "capability_restriction_config", capabilities::without_response_callbacks());
+        set(&mut plugin, "/vm_config", "configuration", string_value(REQUEST_ONLY));
+        let allowed = capabilities::without_response_callbacks();
+        set(&mut plugin, "", "capability_restriction_config", allowed);
     }
     plugin
 }

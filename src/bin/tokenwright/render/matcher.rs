@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 use tokenwright::endpoint::Unmatched;
 
-use super::parts::FilterInstance;
+use super::{json::set, parts::FilterInstance};
 
 const TYPES: &str = "type.googleapis.com/envoy.extensions.";
 
@@ -70,11 +70,8 @@ pub fn bypassing_route(route: &Value, words: &[&str], filter: &str) -> Value {
     ]);
     let off = json!({"@type": "type.googleapis.com/envoy.config.route.v3.FilterConfig", "disabled": true});
     let mut route = route.clone();
-    let mut set = |pointer, name: &str, value| {
-        route.pointer_mut(pointer)?.as_object_mut()?.insert(name.into(), value)
-    };
-    set("/match", "headers", headers.collect());
-    set("", "typed_per_filter_config", json!({filter: off}));
+    set(&mut route, "/match", "headers", headers.collect());
+    set(&mut route, "", "typed_per_filter_config", json!({filter: off}));
     route
 }
 

@@ -8,6 +8,7 @@ mod envoy_gateway;
 mod etcd;
 mod filter;
 mod istio;
+mod json;
 mod kubernetes;
 mod matcher;
 mod names;
