@@ -34,7 +34,7 @@ pub fn all() -> Vec<Control> {
         (Field::AccessToken, "The token itself, which no response can do without.", ""),
         (
             Field::TokenType,
-            "The kind of token, which is Bearer.",
+            "The kind of token, which is Bearer or DPoP.",
             "RFC 6749 requires it, so strict clients refuse a response without it.",
         ),
         (
