@@ -102,7 +102,7 @@ soak: module $(ENVOY) .tools/test.stamp
 	PYTHONPATH=tests/e2e:scripts $(VENV)/python bench/soak.py $(SOAK_SECONDS)
 
 fuzz: .tools/bin/cargo-fuzz
-	for target in request upstream_response sealed_token configuration assertion jwks; do \
+	for target in request upstream_response sealed_token configuration assertion jwks dpop_proof; do \
 	  mkdir -p tests/fuzz/corpus/$$target && \
 	  RUSTC_BOOTSTRAP=1 $< run --fuzz-dir tests/fuzz --sanitizer none --debug-assertions $$target \
 	    tests/fuzz/corpus/$$target tests/fuzz/seeds/$$target -- -max_total_time=$(FUZZ_SECONDS) || exit; \

@@ -1,10 +1,12 @@
 //! What must hold for any bytes at all. The seeded property tests and the fuzz targets share these.
 
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use serde_json::{Value, json};
-use tokenwright::{config, lifecycle::Presented, request::Request};
+use tokenwright::{config, lifecycle::Presented, principal::digest, request::Request};
 
 use crate::support::{
-    FORM, Filter, ISSUER, JWT_BEARER, SECRET, public_jwk, rewriting, service, signed, try_load,
+    FORM, Filter, ISSUER, JWT_BEARER, SECRET, merged, public_jwk, rewriting, service, signed,
+    try_load,
 };
 
 thread_local! {
@@ -222,4 +224,48 @@ pub fn jwks(data: &[u8]) -> bool {
         assert!(!asserts(&filter, &signed(77, json!({"alg": alg, "kid": null}), &claims)));
     }
     asserts(&filter, &signed(1, json!({}), &claims))
+}
+
+/// `data` is a list of what goes over a right DPoP proof's header and claims, or else the proof
+/// itself. Returns whether a guard passed the call.
+pub fn dpop_proof(data: &[u8]) -> bool {
+    let filter = Filter::new(json!({
+        "token": {"binding": "dpop"},
+        "endpoints": [{"path": "/token", "mode": "issue"}, {"path": "/api/**", "mode": "guard"}],
+    }));
+    let host = (":authority", "h.test");
+    let header = |seed| json!({"typ": "dpop+jwt", "jwk": public_jwk(seed)});
+    let claims = json!({"jti": "1", "htm": "POST", "htu": "https://h.test/token", "iat": 18e8});
+    let login = filter.send(
+        "/token",
+        &[host, ("content-type", FORM), ("dpop", &signed(1, header(1), &claims))],
+        format!("grant_type=client_credentials&client_id=app&client_secret={SECRET}").as_bytes(),
+    );
+    let token = login.text("access_token");
+    let passes = |proof: &str| {
+        let headers = [host, ("authorization", &format!("DPoP {token}")), ("dpop", proof)];
+        filter.guard("GET", "/api/7", &headers).0 == "allowed"
+    };
+    assert!(!passes(&String::from_utf8_lossy(data)));
+
+    let Ok([new_header @ Value::Object(_), new_claims @ Value::Object(_)]) =
+        serde_json::from_slice::<[Value; 2]>(data)
+    else {
+        return false;
+    };
+    let hash = BASE64_URL_SAFE_NO_PAD.encode(digest(token.as_bytes()));
+    let call = json!({"jti": "2", "htm": "GET", "htu": "https://h.test/api/7", "ath": hash});
+    let claims = merged(merged(claims, call), new_claims);
+    let proof = |by, naming| signed(by, merged(header(naming), new_header.clone()), &claims);
+    assert!(!passes(&proof(2, 2)) && !passes(&proof(2, 1)));
+    let is_accepted = passes(&proof(1, 1));
+    if is_accepted {
+        let url = claims["htu"].as_str().unwrap().to_ascii_lowercase();
+        let host = url.strip_prefix("https://").unwrap().split('/').next().unwrap();
+        assert!(["h.test", "h.test:", "h.test:443"].contains(&host), "{claims}");
+        assert!(claims["htm"] == "GET" && claims["ath"] == hash, "{claims}");
+        assert!((claims["iat"].as_f64().unwrap() - 18e8).abs() <= 60.0, "{claims}");
+        assert!(!passes(&proof(1, 1)), "{claims}");
+    }
+    is_accepted
 }

@@ -51,6 +51,11 @@ fn no_assertion_gets_a_token_without_its_key_and_audience() {
 }
 
 #[test]
+fn no_proof_passes_twice_or_for_another_key_or_request() {
+    mutate("dpop_proof", 400, invariants::dpop_proof);
+}
+
+#[test]
 fn no_jwks_document_lets_another_key_in() {
     mutate("jwks", 150, invariants::jwks);
 }
