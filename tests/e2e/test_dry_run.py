@@ -6,8 +6,11 @@ import random
 
 import pytest
 
-from harness import FORM, SECRET, Answer, Envoy, basic, eventually, issuing, tokenwright
+from harness import FORM, SECRET, Answer, Envoy, Host, basic, eventually, issuing, tokenwright
 from harness.audit import LOGGED, mark, record_of
+from harness.chain import ext_authz, response_waiter
+from harness.crowd import CrowdServer, api_call, ask, post
+from harness.etcd import EtcdCluster
 from harness.upstream import grant_what_was_asked
 
 pytestmark = [pytest.mark.two_hosts, pytest.mark.more_ports]
@@ -135,3 +138,46 @@ def test_a_rewrite_forwards_every_request_whole_and_hands_over_every_answer(envo
     [lax] = [it for it in groups if (it["endpoint"], it["client"]) == ("/dry/token", "lax")]
     assert "scope_narrowed" in {it["outcome"] for it in lax["would"]} and not lax["refused"]
     assert lax["milliseconds"] > 0 and set(lax["requested_scopes"]) == {"read", "write", "root"}
+
+
+@pytest.mark.crowds
+@pytest.mark.parametrize("proxy", [Host("ENVOY"), Host("OLDEST_ENVOY", holds=False)], ids=str)
+def test_no_one_in_a_crowd_is_refused_beside_waiting_filters_and_a_dead_etcd_member(
+    proxy, tmp_path
+):
+    store = {"type": "etcd", "cluster": "etcd", "timeout": "20s"}
+    config = CONFIG | {"store": store, "token": {"format": "opaque"}}
+
+    def answer(seen):
+        is_call = seen.method == "GET"
+        return (
+            Answer({"user": seen.headers.get("x-user")}) if is_call else grant_what_was_asked(seen)
+        )
+
+    with (
+        EtcdCluster() as etcd,
+        CrowdServer(tmp_path / "slow.sock") as slow,
+        CrowdServer(tmp_path / "server.sock", answer) as server,
+    ):
+        clusters = {"slow": slow.unlimited_cluster(), "upstream": server.unlimited_cluster()}
+        clusters["etcd"] = etcd.envoy_cluster(False)
+        around = {"before": [ext_authz()], "after": [response_waiter()]}
+        leader = etcd.leader()
+        with (
+            Envoy(config, proxy, clusters=clusters, workers=2, **around) as envoy,
+            etcd.without(next(it for it in etcd.members if it is not leader), "kill"),
+        ):
+            tokens = [envoy.token(scope=it).json["access_token"] for it in ("read", "write")]
+            calls = [api_call(it, "/dry/api", {"x-user": "forged"}) for it in [*tokens, "junk"]]
+            form = {"grant_type": "client_credentials"}
+            logins = [post("/dry/token", form | {"scope": it}) for it in ("read", "root")]
+            answers = ask(envoy, (calls + logins) * 200)
+            assert collections.Counter(it.status for it in answers) == {200: 1000}
+            said = [it.json.get("user") or it.json.get("scope") for it in answers]
+            assert said == ["app", None, None, "read", "root"] * 200
+            spared = [
+                "api.would.insufficient_scope",
+                "api.would.invalid_token",
+                "token.would.invalid_scope",
+            ]
+            eventually(lambda: [envoy.counter(f"dry_{it}") for it in spared] == [200] * 3)
