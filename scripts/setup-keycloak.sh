@@ -19,5 +19,5 @@ echo "$sha256  $archive" | sha256sum --check --quiet
 rm -rf .tools/keycloak
 mkdir -p .tools/keycloak
 tar -xzf "$archive" --strip-components 1 -C .tools/keycloak
-.tools/keycloak/bin/kc.sh build --db=dev-file
+.tools/keycloak/bin/kc.sh build --db=dev-file --https-client-auth=request
 touch .tools/keycloak/built

@@ -104,6 +104,28 @@ def test_a_certificates_token_fails_from_another_and_from_none_but_not_after_a_r
     assert envoy.call("/api", token).status == 401
 
 
+def test_a_public_client_binds_its_tokens_to_a_certificate_that_it_signed_itself(host, tmp_path):
+    """RFC 8705 §4."""
+    port, server = free_port(), Certificate(tmp_path / "server")
+    own, other = (Caller(Certificate(tmp_path / it, "urn:same"), resumes=True) for it in "ab")
+    config = CONFIG | {"clients": [{"id": "spa", "public": True}]}
+
+    def front(plain):
+        return [tls_listener(plain, port, server, trust_chain_verification="ACCEPT_UNTRUSTED")]
+
+    with Envoy(config, host, front=front) as envoy:
+        envoy.upstream.answer = Answer({"passed": True})
+        form = f"client_id=spa&grant_type=password&username=ada&password={SECRET}"
+        refresh = "client_id=spa&grant_type=refresh_token&refresh_token="
+        refresh += own.post(port, "/tls/token", form)["refresh_token"]
+        assert other.post(port, "/tls/token", refresh)["error"] == "invalid_grant"
+        bearer = {
+            "authorization": "Bearer " + own.post(port, "/tls/token", refresh)["access_token"]
+        }
+        assert own.post(port, "/api", "", bearer) == {"passed": True}
+        assert other.post(port, "/api", "", bearer)["error"] == "invalid_token"
+
+
 def test_a_rewrite_leaves_a_proof_and_its_token_as_they_are(envoy):
     for token in ("first", "second"):
         envoy.upstream.answer = Answer(

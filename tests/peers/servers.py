@@ -13,6 +13,7 @@ from pathlib import Path
 from urllib.parse import parse_qsl, urlencode
 
 from harness import FORM, ROOT, SECRET, eventually, free_port, send
+from harness.tls import Certificate
 
 HERE = Path(__file__).parent
 KEYCLOAK_URL = "https://sso.example.com"
@@ -47,7 +48,10 @@ def post(port, path, form, headers=None):
 
 
 class Keycloak(contextlib.ExitStack):
-    """With an empty database. Its public name is `KEYCLOAK_URL`."""
+    """With an empty database. Its public name is `KEYCLOAK_URL`.
+
+    At `tls_port`, it asks for a client certificate that `authority` has signed.
+    """
 
     def __init__(self, optimises=False):
         """A short run gains nothing from Java's optimising compiler."""
@@ -57,6 +61,7 @@ class Keycloak(contextlib.ExitStack):
     def __enter__(self):
         self.port, folder = free_port(), Path(self.enter_context(tempfile.TemporaryDirectory()))
         self.home = folder / "keycloak"
+        self.tls_port, self.authority = free_port(), Certificate(folder / "authority.pem")
         shutil.copytree(ROOT / ".tools/keycloak", self.home)
         flags = {
             "cache": "local",
@@ -66,6 +71,10 @@ class Keycloak(contextlib.ExitStack):
             "http-port": self.port,
             "http-management-host": "127.0.0.1",
             "http-management-port": self.port + 1,
+            "https-port": self.tls_port,
+            "https-certificate-file": self.authority.path,
+            "https-certificate-key-file": self.authority.path,
+            "truststore-paths": self.authority.path,
             "bootstrap-admin-username": "admin",
             "bootstrap-admin-password": SECRET,
         }

@@ -1,9 +1,10 @@
-"""DPoP with openid-client as the client, and with Keycloak as the issuer."""
+"""Bound tokens with openid-client as the client, and with Keycloak as the issuer."""
 
 import pytest
 
-from harness import NEWEST, SECRET, Envoy, Host, service
+from harness import NEWEST, SECRET, Answer, Envoy, Host, free_port, service
 from harness.dpop import for_call, for_login
+from harness.tls import Caller, Certificate, tls_listener
 from realms import audience_mapper, client, client_of, create_realm
 from servers import KEYCLOAK_URL, run_client
 
@@ -34,28 +35,51 @@ def test_openid_client_logs_in_calls_through_a_guard_and_refreshes(host):
         assert confidential == {"type": "dpop", "calls": calls}
 
 
-def test_a_guard_passes_keycloaks_bound_token_with_its_proof_and_not_without(keycloak):
+def guard_for(keycloak, realm, way, **options):
+    """An Envoy that guards /api, and checks the realm's tokens by "jwks" or "introspection"."""
+    issuer = f"{KEYCLOAK_URL}/realms/{realm}"
+    base = f"{issuer}/protocol/openid-connect"
+    login = {"client_id": "app", "client_secret": SECRET}
+    server = (
+        {"url": f"{base}/certs"} if way == "jwks" else {"url": f"{base}/token/introspect", **login}
+    )
+    config = {
+        "trusted_issuers": {"sso": {"issuer": issuer, way: server | {"cluster": "sso"}}},
+        "endpoints": [{"path": "/api", "mode": "guard", "issuers": "sso", "audience": "app"}],
+    }
+    return Envoy(config, clusters={"sso": keycloak.port}, **options)
+
+
+def test_a_guard_passes_keycloaks_dpop_token_with_its_proof_and_not_without(keycloak):
     create_realm(keycloak, "bound", [client("app", protocolMappers=[audience_mapper("app")])])
-    app, issuer = client_of(keycloak, "bound", "app"), f"{KEYCLOAK_URL}/realms/bound"
+    app = client_of(keycloak, "bound", "app")
     tokens = app.password(headers=for_login(app.token_url)).json
     assert tokens["token_type"] == "DPoP"
-    base = f"{issuer}/protocol/openid-connect"
-    ways = {
-        "jwks": {"url": f"{base}/certs"},
-        "introspection": {
-            "url": f"{base}/token/introspect",
-            "client_id": "app",
-            "client_secret": SECRET,
-        },
-    }
-    guard = {"path": "/api", "mode": "guard", "issuers": "sso", "audience": "app"}
-    for way, server in ways.items():
-        sso = {"issuer": issuer, way: server | {"cluster": "sso"}}
-        with Envoy(
-            {"trusted_issuers": {"sso": sso}, "endpoints": [guard]}, clusters={"sso": keycloak.port}
-        ) as envoy:
+    for way in ("jwks", "introspection"):
+        with guard_for(keycloak, "bound", way) as envoy:
             token = tokens["access_token"]
             assert envoy.send("GET", "/api", for_call(token)).status == 200, way
             assert envoy.call("/api", token).status == 401
             assert envoy.send("GET", "/api", for_call(token, algorithm="ES384")).status == 401
             assert envoy.send("GET", "/api", for_call(tokens["refresh_token"])).status == 401
+
+
+def test_a_guard_passes_keycloaks_certificate_bound_token_only_from_that_certificate(
+    keycloak, tmp_path
+):
+    binds = {"tls.client.certificate.bound.access.tokens": "true"}
+    create_realm(keycloak, "mtls", [client("app", binds, protocolMappers=[audience_mapper("app")])])
+    own, other = (Caller(Certificate(tmp_path / it, "urn:same", keycloak.authority)) for it in "ab")
+    form = f"grant_type=client_credentials&client_id=app&client_secret={SECRET}"
+    tokens = own.post(keycloak.tls_port, "/realms/mtls/protocol/openid-connect/token", form)
+    bearer, port = {"authorization": f"Bearer {tokens['access_token']}"}, free_port()
+
+    def front(plain):
+        return [tls_listener(plain, port, keycloak.authority)]
+
+    for way in ("jwks", "introspection"):
+        with guard_for(keycloak, "mtls", way, front=front) as envoy:
+            envoy.upstream.answer = Answer({"passed": True})
+            assert own.post(port, "/api", "", bearer) == {"passed": True}, way
+            refusals = [it.post(port, "/api", "", bearer)["error"] for it in (other, Caller())]
+            assert refusals == ["invalid_token"] * 2, way
