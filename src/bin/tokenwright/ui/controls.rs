@@ -71,6 +71,13 @@ pub fn all() -> Vec<Control> {
             ));
         }
     }
+    controls.push(control(
+        "response.expires_in.unit",
+        "expires_in unit",
+        "RFC 6749 says seconds. Legacy clients count milliseconds.",
+        json!(word(Unit::default())),
+        &["milliseconds", "seconds"],
+    ));
     for (field, what) in RefreshField::ALL.into_iter().zip([
         "When the refresh token was issued.",
         "When the refresh token expires.",
@@ -97,7 +104,6 @@ pub fn all() -> Vec<Control> {
     controls.push(control(MAX_LOGINS, "Most logins at once", "How many logins one user may have at one client, from 1 to 100. A further one ends the oldest.", json!("unlimited"), &[]));
     let policy = Policy::default();
     controls.extend([
-        control("response.expires_in.unit", "expires_in unit", "RFC 6749 says seconds. Legacy clients count milliseconds.", json!(word(Unit::default())), &["milliseconds", "seconds"]),
         control("scope.on_mismatch", "On scope mismatch", "For a scope outside the roles: refuse, drop it, or grant all the roles whatever was asked.", json!(word(policy.on_mismatch)), &["strict", "lenient", "ignore_request"]),
         control("scope.when_not_requested", "When no scope is requested", "Give a token without scope, or one with all the roles.", json!(word(policy.when_not_requested)), &["none", "all"]),
         control("scope.reject_without_roles", "Reject without roles", "Refuse a scope request from a client or user with no roles, rather than grant an empty scope.", json!(policy.reject_without_roles), &[]),
