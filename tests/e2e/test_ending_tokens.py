@@ -7,10 +7,10 @@ import time
 
 import pytest
 
-from harness import Envoy, Etcd, Host, eventually, service
+from harness import SECRET, Envoy, Etcd, Host, eventually, service
 from harness.audit import LOGGED, mark, record_of
 from harness.chain import ext_authz, response_waiter, slow_server
-from harness.crowd import api_call, ask, login, post
+from harness.crowd import Crowd, api_call, ask, login, post
 from harness.endings import CACHE, with_endings
 from harness.etcd import EtcdCluster, span
 
@@ -20,6 +20,11 @@ UNHELD = Host("OLDEST_ENVOY", holds=False)
 
 def statuses(answers):
     return collections.Counter(it.status for it in answers)
+
+
+def confirmed_records(etcd):
+    """The others are hedged writes that came after their login's end. Later logins delete them."""
+    return sum(base64.b64decode(it["value"])[-1] for it in etcd.records("tokenwright/"))
 
 
 def test_with_the_memory_store_every_worker_refuses_as_soon_as_the_answer_comes(tmp_path):
@@ -118,6 +123,48 @@ def test_more_than_a_page_of_unconfirmed_records_ends_no_login():
         assert list(map(envoy.is_active, tokens)) == [True, True]
 
 
+def test_a_login_that_waits_behind_others_keeps_its_own_lower_limit():
+    config = with_endings(service(store=ETCD))
+    config["endpoints"].append({"path": "/many", "mode": "issue", "token": {"max_logins": 100}})
+    many, limited = (login("ada", path=it) for it in ("/many", "/limited"))
+    with Etcd() as etcd, Envoy(config, clusters={"etcd": etcd.port}) as envoy:
+        for _ in range(3):
+            old = envoy.token("/many", user="ada").json["access_token"]
+            assert statuses(ask(envoy, [many] * 10 + [limited] + [many] * 3, True)) == {200: 14}
+            assert not envoy.is_active(old)
+
+
+def test_a_login_that_its_caller_gave_up_takes_no_place_from_the_retry(tmp_path):
+    with (
+        Etcd() as etcd,
+        etcd.behind_relay(tmp_path) as relay,
+        Envoy(with_endings(service(store=ETCD)), clusters={"etcd": relay.server_address}) as envoy,
+    ):
+        for _ in range(3):
+            tokens = [envoy.token("/limited", user="ada").json["access_token"]]
+            # It has confirmed its record when it comes to read the others.
+            relay.seen, relay.loses = [], lambda seen: b"sort_target" in seen.body
+            with Crowd(envoy, [login("ada", path="/limited")]):
+                eventually(lambda: any(map(relay.loses, relay.seen)))
+            eventually(lambda: envoy.stat("http.test.downstream_rq_active") == 0)
+            relay.loses = lambda _: False
+            tokens.append(envoy.token("/limited", user="ada").json["access_token"])
+            assert list(map(envoy.is_active, tokens)) == [True, True]
+
+
+@pytest.mark.crowds
+def test_a_crowd_of_users_at_their_limit_shares_its_calls_to_etcd():
+    config, users = with_endings(service(store=ETCD)), list(map(str, range(1000)))
+    config["users"] += [{"name": it, "password": SECRET} for it in users]
+    logins = [login(it, path="/limited") for it in users]
+    with Etcd() as etcd, Envoy(config, clusters={"etcd": etcd.port}) as envoy:
+        for _ in range(3):
+            before = envoy.stat("cluster.etcd.upstream_rq_total")
+            assert statuses(ask(envoy, logins, True)) == {200: 1000}
+        assert envoy.stat("cluster.etcd.upstream_rq_total") - before < 1000
+        assert confirmed_records(etcd) == 2000
+
+
 @pytest.mark.crowds
 @pytest.mark.parametrize("store", [{"type": "memory"}, ETCD], ids=lambda it: it["type"])
 def test_a_crowd_of_one_user_keeps_two_logins_and_a_crowd_of_revocations_ends_them(store):
@@ -134,7 +181,7 @@ def test_a_crowd_of_one_user_keeps_two_logins_and_a_crowd_of_revocations_ends_th
             calls = [api_call(it.json["access_token"]) for it in answers]
             assert statuses(ask(envoy, calls)) == {200: 2, 401: 1998}
             if store == ETCD:
-                eventually(lambda: len(leader.records("tokenwright/")) == 2)
+                assert confirmed_records(leader) == 2
             names = ["ada", "ada", "ADA", *map(str, range(7))] * 100
             ends = [post("/revoke-all", {"username": it}, "admin") for it in names]
             assert statuses(ask(envoy, ends)) == {200: 1000}

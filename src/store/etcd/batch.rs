@@ -211,8 +211,8 @@ impl Kind {
     /// cannot be batched.
     fn of(path: &str, body: &Value) -> Option<(Self, Value)> {
         let (kind, key) = match path {
-            _ if body.get("range_end").is_some() => return None,
             RANGE => (Self::Read, "/key"),
+            _ if body.get("range_end").is_some() => return None,
             DELETE => (Self::Delete, "/key"),
             TXN if body.pointer("/success/0/request_put").is_some() => {
                 (Self::Write, "/compare/0/key")

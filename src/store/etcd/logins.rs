@@ -7,19 +7,20 @@
 //! limit. Only confirmed records count. etcd may apply a hedged write long after its login has ended,
 //! and the record that this leaves must not push a real family out.
 
-use std::{cell::RefCell, collections::BTreeSet, mem};
+use std::{cell::RefCell, collections::BTreeMap, mem};
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 
 use super::{
     Etcd,
-    client::{RANGE, TXN},
+    client::{DELETE, RANGE, TXN},
     record_in,
     sweep::MAX_DELETES,
 };
 use crate::{
     Error,
-    store::{FamilyId, LoginLimit, Session},
+    store::{FamilyId, LoginLimit, Record, Session},
     sync::KeyedMutex,
 };
 
@@ -32,7 +33,8 @@ const PAGE: usize = 1000;
 /// One worker's logins that have confirmed their record, and have yet to end older families.
 #[derive(Default)]
 pub struct Logins {
-    waiting: RefCell<BTreeSet<[u8; 16]>>,
+    /// Each has its own `max_logins`, which can differ between endpoints.
+    waiting: RefCell<BTreeMap<[u8; 16], usize>>,
     /// Lets one login at a time do that work, for all of its holder's logins that are waiting.
     holders: KeyedMutex,
 }
@@ -55,16 +57,22 @@ impl Etcd {
         limit: LoginLimit,
     ) -> Result<(), Error> {
         let logins = &self.shared.logins;
-        logins.waiting.borrow_mut().insert(new.0);
+        logins.waiting.borrow_mut().insert(new.0, limit.max);
         let _waiting = Waiting(logins, new);
         let _turn = session.within_timeout(logins.holders.of(limit.holder).acquire()).await?;
-        if !logins.waiting.borrow().contains(&new.0) {
+        if !logins.waiting.borrow().contains_key(&new.0) {
             return Ok(());
         }
         let (mut first, mut last) = (new.0, new.0);
         first[HOLDER_BYTES..].fill(0);
         last[HOLDER_BYTES..].fill(u8::MAX);
-        let served = Vec::from_iter(logins.waiting.borrow().range(first..=last).copied());
+        let served = Vec::from_iter(
+            logins
+                .waiting
+                .borrow()
+                .range(first..=last)
+                .filter_map(|(id, max)| (*max >= limit.max).then_some(*id)),
+        );
 
         self.trim(session, new, limit.max).await?;
         served.iter().for_each(|id| _ = logins.waiting.borrow_mut().remove(id));
@@ -73,10 +81,6 @@ impl Etcd {
 
     /// Deletes the records of the holder of `id` that are older than its latest `max` families.
     async fn trim(&self, session: Session<'_>, id: FamilyId, max: usize) -> Result<(), Error> {
-        let counts = |pair: &Value| {
-            record_in(pair)
-                .is_none_or(|it| (it.confirmed || it.generation > 0) && session.now < it.expires_at)
-        };
         let mut start = String::from(id).into_bytes();
         start.truncate(HOLDER_BYTES / 3 * 4);
         let (key, range_end) = self.keys_starting_with(&start);
@@ -93,11 +97,20 @@ impl Etcd {
                 let text = |name| pair.get(name).and_then(Value::as_str).unwrap_or_default();
                 (text("create_revision").parse::<u64>().ok(), String::from(text("key")))
             });
+            // A login that has failed takes no place from its retry, though its record is still there.
+            let failed = self.shared.maintenance.abandoned_with(&id.0[..HOLDER_BYTES]);
+            let counts = |pair: &Value| {
+                let is_live =
+                    |it: Record| (it.confirmed || it.generation > 0) && session.now < it.expires_at;
+                record_in(pair).is_none_or(is_live)
+                    && (failed.is_empty()
+                        || login_in(pair).is_none_or(|it| !failed.contains(&it.0)))
+            };
             let has_more = page.get("more") == Some(&Value::Bool(true));
             let newest_first = pairs.iter().enumerate().rev().filter(|(_, pair)| counts(pair));
             let older = newest_first.map(|(at, _)| at).nth(max - 1).unwrap_or(0);
             if has_more && older == 0 {
-                // Only unconfirmed records can make room, since the later ones may never count.
+                // Only records that do not count can make room, since the later ones may never count.
                 pairs.truncate(PAGE / 2);
                 pairs.retain(|pair| !counts(pair));
             } else {
@@ -111,6 +124,11 @@ impl Etcd {
     }
 
     async fn delete_all(&self, session: Session<'_>, pairs: &[Value]) -> Result<(), Error> {
+        // This is the usual case, and only a plain delete can join a batch.
+        if let [pair] = pairs {
+            self.shared.gateway.call(session, DELETE, &json!({"key": pair.get("key")})).await?;
+            return Ok(());
+        }
         for pairs in pairs.chunks(MAX_DELETES) {
             let deletes =
                 pairs.iter().map(|it| json!({"request_delete_range": {"key": it.get("key")}}));
@@ -121,4 +139,11 @@ impl Etcd {
         }
         Ok(())
     }
+}
+
+/// The id of the first attempt of the login that wrote this key-value pair.
+fn login_in(pair: &Value) -> Option<FamilyId> {
+    let key = String::from_utf8(BASE64_STANDARD.decode(pair.get("key")?.as_str()?).ok()?).ok()?;
+    let id = FamilyId::try_from(String::from(key.rsplit_once('/')?.1)).ok()?;
+    Some(FamilyId::in_etcd(id.0, 0))
 }

@@ -1,7 +1,11 @@
 //! The background task of the etcd store. It repeats failed writes until etcd answers, deletes the
 //! records of failed logins, and runs the sweep.
 
-use std::{cell::RefCell, collections::VecDeque, time::Duration};
+use std::{
+    cell::RefCell,
+    collections::{BTreeSet, VecDeque},
+    time::Duration,
+};
 
 use serde_json::json;
 
@@ -49,6 +53,17 @@ impl Maintenance {
     /// Queues the deletion of any record that a failed or cancelled login has written.
     pub fn abandon(&self, login: FamilyId) {
         push(&self.abandoned, login);
+    }
+
+    /// The ids that start with these bytes, of the logins whose records are yet to be deleted.
+    pub fn abandoned_with(&self, start: &[u8]) -> BTreeSet<[u8; 16]> {
+        let (abandoned, deleted_once) = (self.abandoned.borrow(), self.deleted_once.borrow());
+        abandoned
+            .iter()
+            .chain(&*deleted_once)
+            .map(|it| it.0)
+            .filter(|it| it.starts_with(start))
+            .collect()
     }
 }
 
