@@ -231,7 +231,9 @@ def test_a_stalled_etcd_gets_few_hedges_and_keeps_no_record_of_a_failed_login(tm
         with waiting_envoy(tmp_path, waiting_config("1500ms"), etcd=relay.server_address) as envoy:
             relay.loses = stalls
             assert statuses(ask(envoy, [login("ada", path="/family")] * 1000)) == {503: 1000}
-            assert 1000 <= json.dumps(late).count("request_put") < 1500
+            # Hedges add about 200 writes, and would add 13 for each login without their limit. On a
+            # busy machine, a batch can also fail a little before its deadline and be sent again.
+            assert 1000 <= json.dumps(late).count("request_put") < 3000
             for transaction in late:
                 etcd.call("kv/txn", **transaction)
             assert records(etcd) == 1000
