@@ -224,17 +224,18 @@ def test_a_stalled_etcd_gets_few_hedges_and_keeps_no_record_of_a_failed_login(tm
 
         def stalls(seen):
             if b"request_put" in seen.body:
-                late.append(json.loads(seen.body))
+                late.append((time.monotonic(), json.loads(seen.body)))
                 time.sleep(2)
             return "lease/grant" not in seen.target
 
         with waiting_envoy(tmp_path, waiting_config("1500ms"), etcd=relay.server_address) as envoy:
             relay.loses = stalls
             assert statuses(ask(envoy, [login("ada", path="/family")] * 1000)) == {503: 1000}
-            # Hedges add about 200 writes, and would add 13 for each login without their limit. On a
-            # busy machine, a batch can also fail a little before its deadline and be sent again.
+            # On a busy machine, a batch may also be sent again just before its deadline.
+            early = [body for at, body in late if at < late[0][0] + 0.8]
+            assert json.dumps(early).count("request_put") < 1500
             assert 1000 <= json.dumps(late).count("request_put") < 3000
-            for transaction in late:
+            for _, transaction in late:
                 etcd.call("kv/txn", **transaction)
             assert records(etcd) == 1000
             relay.loses = lambda _: False
